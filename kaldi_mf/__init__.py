@@ -1,0 +1,28 @@
+"""A noise-robust front end for Kaldi and Lhotse.
+
+The names exported here, and kaldi_mf.lhotse, are the public interface. The rest is internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from kaldi_mf.errors import MfError
+
+if TYPE_CHECKING:
+    from kaldi_mf.extractor import Extractor
+    from kaldi_mf.stream import Stream
+
+__version__ = "0.1.0"
+__all__ = ["Extractor", "MfError", "Stream"]
+
+
+def __getattr__(name: str) -> Any:
+    # Late, because the executables set their thread count before numpy is loaded.
+    if name == "Extractor":
+        from kaldi_mf.extractor import Extractor
+
+        return Extractor
+    if name == "Stream":
+        from kaldi_mf.stream import Stream
+
+        return Stream
+    raise AttributeError(f"module 'kaldi_mf' has no attribute {name!r}")

@@ -1,0 +1,58 @@
+"""Array types, and the checks that every array from outside passes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kaldi_mf.errors import MfError
+
+Array = NDArray[Any]
+
+# Far above any int16-scale audio, and low enough that a float32 power spectrum stays finite.
+MAX_SAMPLE = 1e12
+
+
+def _numeric(values: ArrayLike, what: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise MfError(f"{what} must be an array of numbers") from error
+    if array.dtype.kind not in "fiub":
+        raise MfError(f"{what} must be an array of real numbers, not of {array.dtype}")
+    return array
+
+
+def checked_samples(samples: ArrayLike) -> Array:
+    """One channel of finite samples, in the caller's dtype so that hours are not copied."""
+    array = _numeric(samples, "the audio")
+    if array.ndim != 1:
+        raise MfError(f"the audio must be one channel of samples, but has shape {array.shape}")
+    if array.size and not -MAX_SAMPLE <= float(array.min()) <= float(array.max()) <= MAX_SAMPLE:
+        raise MfError(f"the audio holds NaN, infinity or samples beyond {MAX_SAMPLE:g}")
+    return array
+
+
+def checked_matrix(values: ArrayLike, what: str) -> Array:
+    array = _numeric(values, what)
+    if array.ndim != 2:
+        raise MfError(f"{what} must be a frames x channels matrix, not of shape {array.shape}")
+    with np.errstate(over="ignore"):
+        array = array.astype(np.float32, copy=False)
+    if not np.isfinite(array).all():
+        raise MfError(f"NaN or infinity in {what}")
+    return array
+
+
+def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    mask = checked_matrix(values, "the mask")
+    if mask.shape != shape:
+        raise MfError(f"the mask has shape {mask.shape}, but the log-Mel has {shape}")
+    # Kaldi's compression can carry an exact 0 or 1 just past the bound.
+    if mask.size and (mask.min() < -1e-4 or mask.max() > 1 + 1e-4):
+        raise MfError(f"the mask runs from {mask.min():g} to {mask.max():g}, outside [0, 1]")
+    return mask.clip(0, 1)
+
+
+def sigmoid(values: Array) -> Array:
+    return 1 / (1 + np.exp(-np.clip(values, -60, 60)))

@@ -1,0 +1,1 @@
+"""Kaldi's front end. Arrays in, arrays out."""

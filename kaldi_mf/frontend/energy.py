@@ -1,0 +1,32 @@
+"""The frame energy that a log-Mel implies. Kaldi takes the real one from the samples."""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd
+
+
+class EnergyModel:
+    def __init__(self, front: FrontEnd) -> None:
+        options = front.options
+        self.exponent = front.exponent
+        if options.raw_energy:
+            per_bin = np.full(len(front.filters), float(options.window_size))
+        else:
+            per_bin = front.white_spectrum()
+        # Parseval: a channel's density, times the width of the band that it stands for.
+        shares = 2 / options.fft_size * per_bin @ front.filters
+        self.log_weights = np.log(shares) - self.exponent * front.white_log_mel()
+
+    def terms(self, log_mel: Array) -> Array:
+        """Each channel's part of the energy."""
+        return np.exp(self.exponent * log_mel + self.log_weights)
+
+    def estimate(self, log_mel: Array) -> Array:
+        return np.log(self.terms(log_mel).sum(axis=1)).astype(np.float32)
+
+    def after(self, restored: Array, noisy: Array, log_energy: Array) -> Array:
+        """The energy that is left: the measured one, lowered as the log-Mel was."""
+        if restored is noisy:
+            return log_energy
+        return log_energy + (self.estimate(restored) - self.estimate(noisy))

@@ -1,0 +1,81 @@
+"""Where frames lie in the audio, and how each is dithered and windowed."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.options import FrontOptions
+
+_DITHER_TABLE_BITS = 18
+
+
+def count_frames(num_samples: int, options: FrontOptions) -> int:
+    size, shift = options.window_size, options.window_shift
+    if options.snip_edges:
+        return max(0, 1 + (num_samples - size) // shift)
+    return (num_samples + shift // 2) // shift
+
+
+def first_sample(frame: int, options: FrontOptions) -> int:
+    shift = options.window_shift
+    return frame * shift + (0 if options.snip_edges else shift // 2 - options.window_size // 2)
+
+
+def span(samples: Array, frames: range, options: FrontOptions, dropped: int = 0) -> Array:
+    """The float32 samples under some frames, mirrored past the recording's edges.
+
+    `dropped` counts the samples that a stream has already discarded before `samples`.
+    """
+    start = first_sample(frames.start, options)
+    stop = first_sample(frames.stop - 1, options) + options.window_size
+    total = dropped + len(samples)
+    if start >= 0 and stop <= total:
+        piece = samples[start - dropped : stop - dropped]
+    else:
+        index = np.arange(start, stop) % (2 * total)
+        piece = samples[np.minimum(index, 2 * total - 1 - index) - dropped]
+    return np.ascontiguousarray(piece, np.float32)
+
+
+def overlapping(samples: Array, size: int, shift: int) -> Array:
+    """A read-only view with one row for every `shift` samples."""
+    shape = (1 + (len(samples) - size) // shift, size)
+    step = samples.strides[0]
+    return as_strided(samples, shape, (shift * step, step), writeable=False)
+
+
+def window_function(options: FrontOptions) -> Array:
+    angle = np.linspace(0, 2 * np.pi, options.window_size)
+    hann = 0.5 - 0.5 * np.cos(angle)
+    blackman = options.blackman_coeff
+    windows = {
+        "hanning": hann,
+        "sine": np.sin(angle / 2),
+        "hamming": 0.54 - 0.46 * np.cos(angle),
+        "povey": hann**0.85,
+        "rectangular": np.ones_like(angle),
+        "blackman": blackman - 0.5 * np.cos(angle) + (0.5 - blackman) * np.cos(2 * angle),
+    }
+    return windows[options.window_type].astype(np.float32)
+
+
+@lru_cache(maxsize=8)
+def _dither_table(seed: int, size: int, deviation: float) -> Array:
+    noise = np.random.default_rng(seed).standard_normal(2**_DITHER_TABLE_BITS + size, np.float32)
+    return overlapping(noise * np.float32(deviation), size, 1)
+
+
+def dither(first: int, count: int, options: FrontOptions) -> Array:
+    """Gaussian noise for some frames, which depends on the seed and their numbers alone.
+
+    Each frame reads one table at a hashed offset: far cheaper than drawing every sample,
+    and the same however the audio is split.
+    """
+    hashed = np.arange(first + 1, first + count + 1, dtype=np.uint64)
+    hashed *= np.uint64(0x9E3779B97F4A7C15)
+    hashed ^= hashed >> np.uint64(29)
+    hashed *= np.uint64(0xBF58476D1CE4E5B9)
+    offsets = (hashed >> np.uint64(64 - _DITHER_TABLE_BITS)).astype(np.intp)
+    return _dither_table(options.seed, options.window_size, options.dither)[offsets]

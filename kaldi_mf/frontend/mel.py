@@ -1,0 +1,55 @@
+"""Kaldi's triangular Mel filters, with its piecewise-linear VTLN warp."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import FrontOptions
+
+
+def to_mel(hertz: ArrayLike) -> Array:
+    return 1127 * np.log1p(np.asarray(hertz) / 700)
+
+
+def to_hertz(mel: ArrayLike) -> Array:
+    return 700 * np.expm1(np.asarray(mel) / 1127)
+
+
+def bin_frequencies(options: FrontOptions) -> Array:
+    return np.linspace(0, options.nyquist, options.fft_size // 2 + 1)
+
+
+def filter_edges(options: FrontOptions) -> Array:
+    """In Mel: filter b rises from edge b, peaks at b + 1 and ends at b + 2."""
+    low, high, warp = options.low_freq, options.top_freq, options.vtln_warp
+    edges = np.linspace(to_mel(low), to_mel(high), options.num_mel_bins + 2)
+    if warp == 1:
+        return edges
+    upper = options.vtln_high + (options.nyquist if options.vtln_high < 0 else 0)
+    knees = np.array([options.vtln_low * max(1, warp), upper * min(1, warp)])
+    if not (low < options.vtln_low and upper < high and knees[0] < knees[1]):
+        raise MfError("--vtln-low and --vtln-high must lie between --low-freq and --high-freq")
+    return to_mel(np.interp(to_hertz(edges), [low, *knees, high], [low, *knees / warp, high]))
+
+
+def mel_filters(options: FrontOptions) -> Array:
+    """FFT bins x filters."""
+    edges = filter_edges(options)
+    mel = to_mel(bin_frequencies(options))[:, None]
+    rising = (mel - edges[:-2]) / np.diff(edges)[:-1]
+    falling = (edges[2:] - mel) / np.diff(edges)[1:]
+    filters = np.minimum(rising, falling).clip(0)
+    filters[-1] = 0  # Kaldi leaves out the Nyquist bin.
+    if not filters.any(axis=0).all():
+        raise MfError(
+            f"--num-mel-bins={options.num_mel_bins} leaves a filter with no FFT bin; "
+            "use fewer bins, a wider band or a longer --frame-length"
+        )
+    return filters.astype(np.float32)
+
+
+def interpolation(source: Array, target: Array) -> Array:
+    """Source x target weights that interpolate linearly between rising positions."""
+    rows = [np.interp(target, source, unit) for unit in np.eye(len(source))]
+    return np.array(rows, np.float32)

@@ -1,0 +1,66 @@
+"""From log-Mel to the features that a recogniser reads."""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import EPSILON
+from kaldi_mf.frontend.options import OutputOptions
+from kaldi_mf.frontend.products import Product
+
+FEATURE_KINDS = ("fbank", "mfcc", "ff", "ff+fbank")
+
+
+def dct_matrix(size: int) -> Array:
+    """The orthonormal DCT-II, cepstra x channels."""
+    matrix = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
+    matrix[0] /= np.sqrt(2)
+    return matrix * np.sqrt(2 / size)
+
+
+def lifter(size: int, constant: float) -> Array:
+    if constant == 0:
+        return np.ones(size)
+    return 1 + constant / 2 * np.sin(np.pi * np.arange(size) / constant)
+
+
+class Output:
+    """A linear map of the log-Mel, and perhaps one column of log energy."""
+
+    def __init__(self, kind: str, bins: int, options: OutputOptions) -> None:
+        self.kind, self.options = kind, options
+        identity = np.eye(bins)
+        if kind == "mfcc":
+            if options.num_ceps > bins:
+                raise MfError(f"--num-ceps={options.num_ceps} is above --num-mel-bins={bins}")
+            scales = lifter(options.num_ceps, options.cepstral_lifter)
+            rows = dct_matrix(bins)[: options.num_ceps] * scales[:, None]
+            if options.use_energy:
+                rows[0] = 0
+            if options.htk_compat:
+                rows = np.vstack([rows[1:], rows[:1] * np.sqrt(2)])
+        else:
+            filtered = identity[2:] - identity[:-2]
+            parts = {"fbank": identity, "ff": filtered}
+            blocks = [parts[name] for name in kind.split("+")]
+            if options.use_energy:
+                blocks.insert(len(blocks) if options.htk_compat else 0, np.zeros((1, bins)))
+            rows = np.vstack(blocks)
+        self.matrix = np.ascontiguousarray(rows.T, np.float32)
+        self.dim = len(rows)
+        self.energy_column = (self.dim - 1) * options.htk_compat if options.use_energy else None
+
+    def __call__(
+        self, log_mel: Array, log_energy: Array | None, product: Product = np.matmul
+    ) -> Array:
+        if self.kind == "fbank" and not self.options.use_log_fbank:
+            log_mel = np.exp(log_mel) * (log_mel > np.log(EPSILON))  # Kaldi floors only logs.
+        plain = self.kind == "fbank" and self.energy_column is None
+        features = log_mel if plain else product(log_mel, self.matrix)
+        if self.energy_column is not None:
+            assert log_energy is not None
+            floor = self.options.energy_floor
+            features[:, self.energy_column] = (
+                np.maximum(log_energy, np.log(floor)) if floor > 0 else log_energy
+            )
+        return features

@@ -1,0 +1,57 @@
+"""Kaldi's resampler: a Hann-windowed sinc with six zero crossings on each side."""
+
+import math
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.framing import overlapping
+from kaldi_mf.frontend.options import FrontOptions
+
+_ZERO_CROSSINGS = 6
+_BLOCK_SAMPLES = 2**20
+
+
+def resample(samples: Array, source: int, target: int) -> Array:
+    common = math.gcd(source, target)
+    stride, phases = source // common, target // common
+    cutoff = 0.99 * min(source, target) / 2
+    width = _ZERO_CROSSINGS / (2 * cutoff)
+    reach = math.ceil(width * source) + 1
+    starts = np.arange(phases) * stride // phases
+    taps = starts[:, None] + np.arange(-reach, reach + 1)
+    lags = taps / source - np.arange(phases)[:, None] / target
+    window = np.where(np.abs(lags) < width, 0.5 + 0.5 * np.cos(np.pi * lags / width), 0)
+    weights = (window * 2 * cutoff * np.sinc(2 * cutoff * lags) / source).astype(np.float32)
+
+    units = -(-len(samples) // stride)
+    out = np.empty((units, phases), np.float32)
+    block = max(1, _BLOCK_SAMPLES // stride)
+    for first in range(0, units, block):
+        count = min(block, units - first)
+        start, stop = first * stride - reach, (first + count) * stride + reach
+        piece = samples[max(start, 0) : stop].astype(np.float32)
+        piece = np.pad(piece, (max(-start, 0), max(stop - len(samples), 0)))
+        rows = overlapping(piece, 2 * reach + 1, 1)
+        for phase, offset in enumerate(starts):
+            out[first : first + count, phase] = np.einsum(
+                "ij,j->i", rows[offset::stride][:count], weights[phase]
+            )
+    return out.ravel()[: -(-len(samples) * phases // stride)]
+
+
+def at_front_rate(samples: Array, rate: float, options: FrontOptions) -> Array:
+    """The samples at --sample-frequency, if the options allow the change."""
+    wanted = options.sample_frequency
+    if rate == wanted:
+        return samples
+    if not 1000 <= rate <= 384000:
+        raise MfError(f"the audio's sample rate, {rate:g} Hz, is outside [1000, 384000]")
+    if not (options.allow_downsample if rate > wanted else options.allow_upsample):
+        switch = "--allow-downsample" if rate > wanted else "--allow-upsample"
+        raise MfError(
+            f"the audio is at {rate:g} Hz but --sample-frequency={wanted:g}; "
+            f"change that, or set {switch}=true"
+        )
+    return resample(samples, int(rate), int(wanted))

@@ -1,0 +1,116 @@
+"""A recording, as audio or as stored features, from which stretches of frames are observed."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_mf.arrays import Array, checked_matrix, checked_samples
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import FrontEnd, Observation
+from kaldi_mf.frontend.energy import EnergyModel
+from kaldi_mf.frontend.framing import count_frames, span
+from kaldi_mf.frontend.options import OutputOptions
+from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.frontend.products import Product
+from kaldi_mf.frontend.resample import at_front_rate
+
+MAX_LOG_POWER = 75.0  # Beyond this a power leaves float32.
+
+
+class Source(Protocol):
+    frames: int
+    from_audio: bool
+
+    def observe(self, frames: range, product: Product = np.matmul) -> Observation: ...
+
+
+class AudioSource:
+    from_audio = True
+
+    def __init__(self, front: FrontEnd, samples: ArrayLike, rate: float | None = None) -> None:
+        self.front = front
+        self.samples = checked_samples(samples)
+        if rate is not None:
+            self.samples = at_front_rate(self.samples, rate, front.options)
+        self.frames = count_frames(len(self.samples), front.options)
+
+    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        samples = span(self.samples, frames, self.front.options)
+        return self.front.analyse(samples, frames.start, product)
+
+
+def _looks_cepstral(matrix: Array) -> bool:
+    """Neighbouring log-Mel channels are alike, and share their level; cepstra scatter round 0."""
+    body = matrix[:: 1 + len(matrix) // 1000, 1:-1].astype(float)
+    if body.shape[1] < 6:
+        return False
+    steps = np.abs(np.diff(body, axis=1)).mean()
+    return bool(steps > 4 and 0.15 < (body < 0).mean() < 0.85)
+
+
+class LogMelSource:
+    """Takes an energy column too, where Kaldi puts it: first, or last with --htk-compat."""
+
+    from_audio = False
+
+    def __init__(self, front: FrontEnd, features: ArrayLike, htk_compat: bool = False) -> None:
+        matrix = checked_matrix(features, "the log-Mel")
+        bins = len(front.centres)
+        self.frames = len(matrix)
+        if self.frames and _looks_cepstral(matrix):
+            raise MfError(
+                "these look like cepstra, not log-Mel; use fbank features, or "
+                "--input=mfcc if there are as many cepstra as Mel bins"
+            )
+        wrong_width = MfError(
+            f"the features have {matrix.shape[1]} columns, but --num-mel-bins={bins}; "
+            "pass the --config that they were made with"
+        )
+        if matrix.shape[1] not in (bins, bins + 1) and self.frames:
+            raise wrong_width
+        self.log_mel, self.log_energy = matrix, None
+        if matrix.shape[1] == bins + 1:
+            self.log_mel = matrix[:, :-1] if htk_compat else matrix[:, 1:]
+            self.log_energy = matrix[:, -1 if htk_compat else 0]
+        if matrix.size and np.abs(matrix).max() > MAX_LOG_POWER / front.exponent:
+            raise MfError(f"values reach {np.abs(matrix).max():g}, which is no log-Mel")
+        if self.log_energy is not None and self.frames:
+            # A 24th Mel channel must not pass for the energy of 23.
+            excess = np.median(self.log_energy - EnergyModel(front).estimate(self.log_mel))
+            if excess < -1.5:
+                raise wrong_width
+
+    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        rows = slice(frames.start, frames.stop)
+        energy = None if self.log_energy is None else self.log_energy[rows]
+        return Observation(np.ascontiguousarray(self.log_mel[rows]), energy)
+
+
+def invert_cepstra(features: Array, bins: int, options: OutputOptions) -> Array:
+    if features.shape[1] != bins or options.use_energy:
+        raise MfError(
+            f"--input=mfcc needs as many cepstra as Mel bins ({bins}) and --use-energy=false; "
+            f"these have {features.shape[1]}, with --use-energy={str(options.use_energy).lower()}"
+        )
+    matrix = Output("mfcc", bins, replace(options, num_ceps=bins)).matrix
+    if np.linalg.cond(matrix) > 1e5:
+        raise MfError("--cepstral-lifter has erased a cepstrum, so --input=mfcc cannot be inverted")
+    return (features @ np.linalg.inv(matrix.astype(float))).astype(np.float32)
+
+
+class WithParts:
+    """A source with its clean part, and perhaps its noise, for oracle masks."""
+
+    def __init__(self, mixture: Source, clean: Source, noise: Source | None) -> None:
+        self.frames, self.from_audio = mixture.frames, mixture.from_audio
+        self.mixture, self.clean, self.noise = mixture, clean, noise
+        for name, part in (("clean signal", clean), ("noise", noise)):
+            if part is not None and part.frames != mixture.frames:
+                raise MfError(f"the {name} has {part.frames} frames, the mixture {mixture.frames}")
+
+    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        noise = self.noise.observe(frames).log_mel if self.noise else None
+        clean = self.clean.observe(frames).log_mel
+        return replace(self.mixture.observe(frames, product), clean=clean, noise=noise)

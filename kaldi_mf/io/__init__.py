@@ -1,0 +1,1 @@
+"""Kaldi's tables, pipes and options. Knows no speech processing."""

@@ -1,0 +1,45 @@
+"""Kaldi data directories, and folders of noise recordings."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.audio import Audio
+from kaldi_mf.io.lines import read_map
+from kaldi_mf.io.segments import utterance_table
+from kaldi_mf.io.tables import load_audio
+
+_AUDIO_SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
+
+
+def audio_files(folder: str | Path) -> list[Path]:
+    found = Path(folder).rglob("[!.]*")
+    paths = sorted(path for path in found if path.suffix.lower() in _AUDIO_SUFFIXES)
+    if not paths:
+        raise MfError(f"{folder} is no folder with audio files (.wav, .flac, .ogg, .sph)")
+    return paths
+
+
+class DataDir:
+    """Its audio is in wav.scp, with or without segments, or else in audio/<utterance>.flac."""
+
+    def __init__(self, path: str) -> None:
+        self.path = Path(path)
+        if not (self.path / "wav.scp").exists() and not (self.path / "audio").is_dir():
+            raise MfError(f"{path} is no data directory: it has no wav.scp")
+        self.utt2spk, self.text = self._table("utt2spk"), self._table("text")
+
+    def _table(self, name: str) -> dict[str, str]:
+        return read_map(str(self.path / name)) if (self.path / name).exists() else {}
+
+    def speaker(self, key: str) -> str:
+        if self.utt2spk and key not in self.utt2spk:
+            raise MfError(f"{self.path / 'utt2spk'} has no speaker for {key}")
+        return self.utt2spk.get(key, key)
+
+    def __iter__(self) -> Iterator[tuple[str, Audio]]:
+        if not (self.path / "wav.scp").exists():
+            return ((path.stem, load_audio(str(path))) for path in audio_files(self.path / "audio"))
+        segments = self.path / "segments"
+        rspecifier = f"scp:{self.path / 'wav.scp'}"
+        return iter(utterance_table(rspecifier, str(segments) if segments.exists() else ""))

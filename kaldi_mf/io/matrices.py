@@ -1,0 +1,156 @@
+"""Kaldi's matrices and integer vectors. The only file that imports kaldiio.
+
+kaldiio trusts what it reads, so each entry is measured here and handed over whole.
+"""
+
+import io
+import struct
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from kaldiio import matio
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.lines import MAX_LINE
+from kaldi_mf.io.streams import Readable, read_exactly
+
+MAX_ENTRY_BYTES = 2**32
+_ITEM_BYTES = {b"FM": 4, b"DM": 8, b"FV": 4, b"DV": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}
+_FOREIGN = {
+    b"PKL": "a pickle, which is never loaded,",
+    b"RIFF": "audio",
+    b"fLaC": "audio",
+    b"NPY": "a numpy array",
+}
+
+
+class BadEntry(MfError):
+    """The entry is wrong but was read to its end, so the archive can go on."""
+
+
+def _payload(stream: Readable, size: int, *dimensions: int) -> bytearray:
+    if min(dimensions) < 0 or size > MAX_ENTRY_BYTES:
+        claim = " x ".join(map(str, dimensions))
+        raise MfError(f"the header claims {claim} values; the limit is {MAX_ENTRY_BYTES >> 30} GB")
+    return read_exactly(stream, size)
+
+
+def _sized_integers(raw: bytes | bytearray) -> Array:
+    fields = np.frombuffer(raw, [("size", "u1"), ("value", "<i4")])
+    if (fields["size"] != 4).any():
+        raise MfError("damaged entry: a 32-bit integer was expected")
+    return fields["value"].copy()
+
+
+def _binary_integers(stream: Readable) -> Array:
+    (count,) = struct.unpack("<i", read_exactly(stream, 4))
+    return _sized_integers(_payload(stream, 5 * count, count))
+
+
+def _binary(stream: Readable) -> Array:
+    if read_exactly(stream, 1) != b"B":
+        raise MfError("damaged entry: it is neither binary nor text")
+    token = bytes(read_exactly(stream, 1))
+    if token == b"\4":
+        return _binary_integers(stream)
+    while not token.endswith(b" ") and len(token) < 4:
+        token += read_exactly(stream, 1)
+    kind = token.removesuffix(b" ")
+    if kind not in _ITEM_BYTES:
+        raise MfError(f"the entry is of type {kind!r}, not a matrix")
+    if kind.startswith(b"CM"):
+        header = read_exactly(stream, 16)
+        shape = list(struct.unpack("<ii", header[8:]))
+    else:
+        header = read_exactly(stream, 10 if kind.endswith(b"M") else 5)
+        shape = _sized_integers(header).tolist()
+    size = _ITEM_BYTES[kind] * shape[0] * (shape[1] if len(shape) == 2 else 1)
+    payload = _payload(stream, size + (8 * shape[1] if kind == b"CM" else 0), *shape)
+    if not size:
+        return np.zeros([0] * len(shape), np.float32)
+    with np.errstate(all="ignore"):
+        return np.asarray(
+            matio.read_matrix_or_vector(io.BytesIO(b"\0B" + token + header + payload))
+        )
+
+
+def _numbers(fields: list[bytes], kind: type) -> Array:
+    try:
+        return np.array([kind(field) for field in fields], np.int32 if kind is int else float)
+    except (ValueError, OverflowError):
+        wanted = "integers" if kind is int else "numbers"
+        raise BadEntry(f"the entry holds text that is not {wanted}") from None
+
+
+def _text_matrix(stream: Readable, line: bytes) -> Array:
+    for magic, what in _FOREIGN.items():
+        if line.startswith(magic):
+            raise MfError(f"the entry is {what} where a matrix belongs")
+    while line.isspace():
+        line = stream.readline(MAX_LINE)
+    if not line.lstrip().startswith(b"["):
+        raise MfError("the entry is not a matrix" if line else "truncated: no matrix follows")
+    lines = [line.lstrip()[1:]]
+    while b"]" not in lines[-1]:
+        lines.append(stream.readline(MAX_LINE))
+        if not lines[-1]:
+            raise MfError("truncated: the matrix has no closing ]")
+    body, _, rest = b"".join(lines).partition(b"]")
+    if rest.strip():
+        raise MfError("damaged entry: text follows the closing ]")
+    rows = [_numbers(row.split(), float) for row in body.replace(b";", b"\n").split(b"\n")]
+    rows = [row for row in rows if len(row)]
+    if len({len(row) for row in rows}) > 1:
+        raise BadEntry("the matrix has rows of different lengths")
+    if len(lines) == 1 and len(rows) == 1:
+        return rows[0]  # Kaldi writes a vector on one line, and a matrix on several.
+    return np.array(rows) if rows else np.zeros((0, 0))
+
+
+def read_matrix(stream: Readable) -> Array:
+    first = bytes(read_exactly(stream, 1))
+    if first == b"\0":
+        values = _binary(stream)
+    else:
+        values = _text_matrix(stream, first + stream.readline(MAX_LINE))
+    if values.ndim != 2:
+        raise BadEntry("the entry is a vector where a matrix belongs")
+    with np.errstate(all="ignore"):
+        matrix = np.ascontiguousarray(values, np.float32)
+    if not np.isfinite(matrix).all():
+        raise BadEntry("the matrix holds NaN or infinity")
+    return matrix
+
+
+def read_integers(stream: Readable) -> Array:
+    first = bytes(read_exactly(stream, 1))
+    if first != b"\0":
+        line = first if first == b"\n" else first + stream.readline(MAX_LINE)
+        return _numbers(line.replace(b"[", b" ").replace(b"]", b" ").split(), int)
+    values = _binary(stream)
+    if values.dtype != np.int32:
+        raise BadEntry("the entry is not a vector of integers")
+    return values
+
+
+def encode_blocks(rows: int, blocks: Iterable[Array], binary: bool) -> Iterator[bytes]:
+    """One matrix entry, from successive blocks of its rows."""
+    for index, block in enumerate(blocks):
+        out = io.BytesIO()
+        if binary:
+            matio.write_array(out, np.ascontiguousarray(block, np.float32))
+            head = out.getbuffer()[:15]  # \0BFM, then the sized counts of rows and columns.
+            head[6:10] = struct.pack("<i", rows)
+            yield out.getvalue()[15 if index else 0 :]
+        else:
+            matio.write_array_ascii(out, block.astype(np.float32), digit=".9g")
+            yield out.getvalue()[2 if index else 0 : -2]
+    if not binary:
+        yield b"]\n"
+
+
+def encode_htk(matrix: Array, shift_ms: float, parameter_kind: int) -> bytes:
+    rows, columns = matrix.shape
+    header = struct.pack(">iihH", rows, round(shift_ms * 1e4), 4 * columns, parameter_kind)
+    return header + matrix.astype(">f4").tobytes()

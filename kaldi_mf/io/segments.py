@@ -1,0 +1,108 @@
+"""Utterances cut from recordings, by the rules of Kaldi's extract-segments."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.io.audio import Audio, read_audio
+from kaldi_mf.io.lines import read_lines, words
+from kaldi_mf.io.spool import Spool
+from kaldi_mf.io.streams import display
+from kaldi_mf.io.tables import Skip, Table, audio_table
+
+_MAX_OVERSHOOT = 0.5
+_MIN_LENGTH = float(np.float32(0.1))  # Kaldi holds it in single precision.
+
+
+@dataclass(frozen=True)
+class Segment:
+    key: str
+    recording: str
+    start: float
+    end: float
+    channel: int | None
+
+    def cut(self, audio: Audio) -> Audio:
+        end = audio.duration if self.end == -1 else self.end
+        if not 0 <= self.start < end <= audio.duration + _MAX_OVERSHOOT:
+            raise Skip(
+                f"{self.start:g} to {self.end:g} s is not within "
+                f"{self.recording}, which lasts {audio.duration:g} s"
+            )
+        end = min(end, audio.duration)
+        if end - self.start < _MIN_LENGTH:
+            raise Skip(f"less than {_MIN_LENGTH:.1f} s of it lies within {self.recording}")
+        samples = audio.samples[int(self.start * audio.rate + 0.5) : int(end * audio.rate + 0.5)]
+        if self.channel is not None:
+            if not 0 <= self.channel < samples.shape[1]:
+                raise Skip(f"{self.recording} has no channel {self.channel}")
+            samples = samples[:, self.channel, None]
+        return Audio(samples, audio.rate)
+
+
+def read_segments(place: str) -> list[Segment]:
+    segments = []
+    for number, line in read_lines(place):
+        try:
+            key, recording, start, end, *rest = words(line)
+            if len(rest) > 1 or not math.isfinite(float(start) + float(end)):
+                raise ValueError
+            channel = int(rest[0]) if rest else None
+            segments.append(Segment(key, recording, float(start), float(end), channel))
+        except ValueError:
+            raise MfError(
+                f"{display(place)}: line {number} is not "
+                f"'utterance recording start end [channel]': {line[:80]!r}"
+            ) from None
+    return segments
+
+
+class SegmentTable(Table[Audio]):
+    """Each recording is read once, however its segments are spread over the file."""
+
+    def __init__(self, rspecifier: str, place: str) -> None:
+        super().__init__(rspecifier, read_audio)
+        self.recordings = audio_table(rspecifier)
+        self.name = display(place)
+        self.segments = read_segments(place)
+
+    def __iter__(self) -> Iterator[tuple[str, Audio]]:
+        waiting: dict[str, deque[int]] = defaultdict(deque)
+        for index, segment in enumerate(self.segments):
+            waiting[segment.recording].append(index)
+        spilled: Spool[Audio] = Spool()
+        name, audio = "", None
+        for index, segment in enumerate(self.segments):
+            self.seen += 1
+            if str(index) in spilled:
+                yield segment.key, spilled[str(index)]
+            elif waiting[segment.recording]:
+                if segment.recording != name:
+                    for later in waiting.pop(name, ()):
+                        if (piece := self._cut(later, audio)) is not None:
+                            spilled[str(later)] = piece
+                    name, audio = segment.recording, self.recordings.get(segment.recording)
+                if (piece := self._cut(waiting[name].popleft(), audio)) is not None:
+                    yield segment.key, piece
+        self.recordings.finish()
+
+    def _cut(self, index: int, audio: Audio | None) -> Audio | None:
+        segment = self.segments[index]
+        try:
+            if audio is None:
+                raise Skip(f"{self.recordings.name} has no recording {segment.recording}")
+            return segment.cut(audio)
+        except Skip as error:
+            log.warning("%s: key %s: %s; skipped", self.name, segment.key, error)
+            return None
+
+    def get(self, key: str, keep: bool = False) -> Audio | None:
+        return self._find_in_order(key, keep)
+
+
+def utterance_table(rspecifier: str, segments: str = "") -> Table[Audio]:
+    return SegmentTable(rspecifier, segments) if segments else audio_table(rspecifier)

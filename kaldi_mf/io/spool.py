@@ -1,0 +1,54 @@
+"""Entries put aside on disk, so that a second pass or another order costs no memory."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from kaldi_mf.io.streams import WriteError
+
+T = TypeVar("T")
+
+
+class Spool(Generic[T]):
+    """Holds arrays, or dataclasses whose bulk is in array fields."""
+
+    def __init__(self) -> None:
+        self.file: Any = None
+        self.index: dict[str, tuple[int, Any, list[str]]] = {}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.index
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.index)
+
+    def __setitem__(self, key: str, value: T) -> None:
+        entry: Any = value
+        if isinstance(entry, np.ndarray):
+            shell, arrays = None, {"": entry}
+        else:
+            arrays = {n: part for n, part in vars(entry).items() if isinstance(part, np.ndarray)}
+            shell = replace(entry, **dict.fromkeys(arrays))
+        try:
+            self.file = self.file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            start = self.file.seek(0, 2)
+            for array in arrays.values():
+                np.save(self.file, array)
+        except OSError as error:
+            cause = error.strerror or "the disk is full"
+            raise WriteError(f"cannot write a temporary file (see TMPDIR): {cause}") from error
+        self.index[key] = start, shell, list(arrays)
+
+    def __getitem__(self, key: str) -> T:
+        start, shell, names = self.index[key]
+        self.file.seek(start)
+        arrays = {name: np.load(self.file) for name in names}
+        value: T = arrays[""] if shell is None else replace(shell, **arrays)
+        return value
+
+    def __del__(self) -> None:
+        if self.file:
+            self.file.close()

@@ -1,0 +1,159 @@
+"""Files, standard streams and pipes, as Kaldi's extended file names describe them."""
+
+import os
+import signal
+import stat
+import subprocess
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Protocol
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.specifiers import split_offset
+
+_CHUNK = 2**22
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+    def readline(self, size: int, /) -> bytes: ...
+
+
+class ReaderGone(Exception):
+    """Whoever read our output has all they want. That is no error."""
+
+
+class WriteError(MfError):
+    """No fault of an entry, so the `p` option never skips it."""
+
+
+def read_up_to(stream: Readable, size: int) -> bytearray:
+    """Memory grows with the bytes that arrive, never with what a header claims."""
+    data = bytearray()
+    while len(data) < size and (chunk := stream.read(min(_CHUNK, size - len(data)))):
+        data += chunk
+    return data
+
+
+def read_exactly(stream: Readable, size: int) -> bytearray:
+    data = read_up_to(stream, size)
+    if len(data) < size:
+        raise MfError(f"truncated: {size - len(data)} more bytes were expected")
+    return data
+
+
+def _failure(status: int) -> MfError:
+    how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+    return MfError(f"the command {how}")
+
+
+@contextmanager
+def _from_command(command: str, own_stdin: bool) -> Iterator[IO[bytes]]:
+    stdin = None if own_stdin else subprocess.DEVNULL
+    process = subprocess.Popen(command, shell=True, stdin=stdin, stdout=subprocess.PIPE)
+    assert process.stdout
+    try:
+        yield process.stdout
+        while process.stdout.read(_CHUNK):
+            pass
+        if process.wait():
+            raise _failure(process.returncode)
+    except MfError:
+        # A command that failed explains its bad output better than the output does.
+        process.stdout.close()
+        with suppress(subprocess.TimeoutExpired):
+            if process.wait(2) not in (0, -signal.SIGPIPE, 128 + signal.SIGPIPE):
+                raise _failure(process.returncode) from None
+        raise
+    finally:
+        process.stdout.close()
+        process.kill()
+        process.wait()
+
+
+@contextmanager
+def open_input(place: str, own_stdin: bool = True) -> Iterator[IO[bytes]]:
+    """Commands in a script get no stdin: ffmpeg would eat the rest of a script read from it."""
+    if "\0" in place:
+        raise MfError("the name holds a NUL byte")
+    try:
+        if place == "-":
+            yield sys.stdin.buffer
+        elif place.endswith("|"):
+            with _from_command(place[:-1], own_stdin) as stream:
+                yield stream
+        else:
+            path, offset = split_offset(place)
+            with open(path, "rb") as file:
+                if offset:
+                    file.seek(offset)
+                yield file
+    except OSError as error:
+        raise MfError(error.strerror or str(error)) from error
+
+
+@contextmanager
+def naming(*context: str) -> Iterator[None]:
+    """Puts a file and a key in front of the errors raised within."""
+    try:
+        yield
+    except MfError as error:
+        raise type(error)(": ".join([*context, str(error)])) from error
+
+
+def display(place: str) -> str:
+    return "standard input" if place == "-" else place
+
+
+class Sink:
+    """Unbuffered: when write returns, the bytes survive this process being killed."""
+
+    def __init__(self, place: str) -> None:
+        self.name = "standard output" if place == "-" else place
+        self.process: subprocess.Popen[bytes] | None = None
+        self.size = 0
+        try:
+            if place == "-":
+                self.descriptor = os.dup(1)
+            elif place.startswith("|"):
+                source, self.descriptor = os.pipe()
+                self.process = subprocess.Popen(place[1:], shell=True, stdin=source)
+                os.close(source)
+            else:
+                self.descriptor = os.open(place, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+        except OSError as error:
+            raise WriteError(f"cannot write {self.name}: {error.strerror}") from error
+        self.own_file = place != "-" and stat.S_ISREG(os.fstat(self.descriptor).st_mode)
+
+    def write(self, pieces: Iterable[bytes]) -> None:
+        """All of them, or in a file none of them."""
+        size, complete = self.size, False
+        try:
+            for piece in pieces:
+                rest = memoryview(piece)
+                while rest:
+                    rest = rest[os.write(self.descriptor, rest) :]
+                size += len(piece)
+            self.size, complete = size, True
+        except BrokenPipeError:
+            self.close()
+            raise ReaderGone from None
+        except OSError as error:
+            raise WriteError(f"cannot write {self.name}: {error.strerror}") from error
+        finally:
+            if not complete and self.own_file:
+                with suppress(OSError):
+                    os.ftruncate(self.descriptor, self.size)
+
+    def close(self) -> None:
+        descriptor, self.descriptor = self.descriptor, -1
+        if descriptor < 0:
+            return
+        try:
+            os.close(descriptor)
+        except OSError as error:
+            raise WriteError(f"cannot write {self.name}: {error.strerror}") from error
+        if self.process and self.process.wait():
+            raise WriteError(f"cannot write {self.name}: {_failure(self.process.returncode)}")

@@ -1,0 +1,175 @@
+"""Reading Kaldi's tables, in order or by key. Archives are streamed, never loaded whole."""
+
+import codecs
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any, Generic, TypeVar, cast
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.io.audio import Audio, read_audio
+from kaldi_mf.io.lines import MAX_KEY_BYTES, check_key, read_map, read_pairs, to_text
+from kaldi_mf.io.matrices import BadEntry, read_integers, read_matrix
+from kaldi_mf.io.specifiers import parse_rspecifier, range_slices, split_offset, split_range
+from kaldi_mf.io.spool import Spool
+from kaldi_mf.io.streams import Readable, WriteError, display, naming, open_input
+
+T = TypeVar("T")
+
+
+class Skip(MfError):
+    """An entry that is passed over with a warning, with or without the `p` option."""
+
+
+def _read_key(stream: IO[bytes]) -> str | None:
+    key = bytearray()
+    while len(key) <= MAX_KEY_BYTES:
+        following = cast(Any, stream).peek(1)[:1]
+        if key and following in (b"\n", b"\r"):  # An empty text entry; its reader takes the line.
+            return to_text(key)
+        byte = stream.read(1)
+        if not byte and not key:
+            return None
+        if byte.isspace():
+            if key:
+                return to_text(key)
+        elif byte < b" ":
+            break
+        else:
+            key += byte
+            if key == codecs.BOM_UTF8:
+                key.clear()
+    raise MfError("truncated or damaged: a key was expected")
+
+
+class Table(Generic[T]):
+    """Iterate over it, or ask for keys with `get`; not both."""
+
+    def __init__(self, rspecifier: str, read: Callable[[Readable, bool], T]) -> None:
+        self.specifier = parse_rspecifier(rspecifier)
+        self.name = display(self.specifier.source)
+        self.read = read
+        self.seen = 0
+        self._places: dict[str, str] | None = None
+        self._rest: Iterator[tuple[str, T]] | None = None
+        self._passed: Spool[T] = Spool()
+
+    def tolerate(self, error: MfError) -> None:
+        allowed = self.specifier.permissive or isinstance(error, Skip)
+        if not allowed or isinstance(error, WriteError):
+            raise error
+        log.warning("%s; skipped", error)
+
+    @contextmanager
+    def entry(self, key: str) -> Iterator[None]:
+        """Names the entry in any error within, and skips it where that is allowed."""
+        try:
+            with naming(self.name, f"key {key}"):
+                yield
+        except MfError as error:
+            self.tolerate(error)
+
+    def _load(self, key: str, place: str) -> T | None:
+        value = None
+        with self.entry(key):
+            check_key(key)
+            if not place:
+                raise MfError("the line names no file")
+            source, part = split_range(place) if self.read is _matrix else (place, None)
+            with naming(place):
+                with open_input(source, own_stdin=False) as stream:
+                    loaded = self.read(stream, split_offset(source)[1] is None)
+                if part is not None and isinstance(loaded, np.ndarray):
+                    loaded = cast(T, loaded[range_slices(part, loaded.shape)])
+            value = loaded
+            if isinstance(loaded, Audio) and loaded.missing_bytes:
+                log.warning(
+                    "%s: key %s: %s is truncated by %d bytes; using the rest",
+                    *(self.name, key, place, loaded.missing_bytes),
+                )
+        return value
+
+    def _script(self) -> Iterator[tuple[str, T]]:
+        for key, place in read_pairs(self.specifier.source):
+            self.seen += 1
+            if (value := self._load(key, place)) is not None:
+                yield key, value
+
+    def _archive(self) -> Iterator[tuple[str, T]]:
+        with naming(self.name), open_input(self.specifier.source) as stream:
+            try:
+                while (key := _read_key(stream)) is not None:
+                    self.seen += 1
+                    try:
+                        with naming(f"key {key}"):
+                            value = self.read(stream, False)
+                    except BadEntry as error:
+                        if not self.specifier.permissive:
+                            raise
+                        log.warning("%s: %s; skipped", self.name, error)
+                    else:
+                        yield key, value
+            except MfError as error:
+                if not self.specifier.permissive:
+                    raise
+                log.warning("%s: %s; nothing after it can be found", self.name, error)
+
+    def __iter__(self) -> Iterator[tuple[str, T]]:
+        return self._script() if self.specifier.kind == "scp" else self._archive()
+
+    def get(self, key: str, keep: bool = False) -> T | None:
+        """The entry, if there is one. Pass `keep` if the key may be asked for again."""
+        if self.specifier.kind == "scp":
+            if self._places is None:
+                self._places = read_map(self.specifier.source)
+            return self._load(key, self._places[key]) if key in self._places else None
+        return self._find_in_order(key, keep)
+
+    def _find_in_order(self, key: str, keep: bool) -> T | None:
+        if key in self._passed:
+            return self._passed[key]
+        self._rest = self._rest or iter(self)
+        for found, value in self._rest:
+            if found != key or keep:
+                self._passed[found] = value
+            if found == key:
+                return value
+        return None
+
+    def finish(self) -> None:
+        """Reads what `get` has not, so that a pipe that fails at its end is noticed."""
+        for _ in self._rest or ():
+            pass
+
+
+def _matrix(stream: Readable, alone: bool) -> Array:
+    return read_matrix(stream)
+
+
+def matrix_table(rspecifier: str) -> Table[Array]:
+    return Table(rspecifier, _matrix)
+
+
+def integer_table(rspecifier: str) -> Table[Array]:
+    return Table(rspecifier, lambda stream, alone: read_integers(stream))
+
+
+def audio_table(rspecifier: str) -> Table[Audio]:
+    return Table(rspecifier, read_audio)
+
+
+def load_matrix(place: str) -> Array:
+    with naming(place), open_input(place) as stream:
+        return read_matrix(stream)
+
+
+def load_audio(path: str) -> Audio:
+    """The path is only a path: a name that ends in | is not run."""
+    with naming(path):
+        try:
+            with open(path, "rb") as file:
+                return read_audio(file, alone=True)
+        except OSError as error:
+            raise MfError(error.strerror or str(error)) from error

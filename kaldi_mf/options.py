@@ -1,0 +1,100 @@
+"""Options are dataclass fields. One declaration serves the flag, the keyword and the help."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from kaldi_mf.errors import MfError
+
+T = TypeVar("T")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(name, list(known), n=1)), None)
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    help: str
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+    def checked(self, name: str, value: Any) -> Any:
+        """The value in the option's own type. Text is parsed as Kaldi parses it."""
+        kind = type(self.default)
+        try:
+            value = _convert(value, kind)
+        except (ValueError, TypeError, KeyError, OverflowError):
+            wanted = {bool: "true or false", int: "an integer", float: "a number", str: "text"}
+            raise MfError(f"{flag(name)} takes {wanted[kind]}, not {value!r}") from None
+        if self.choices and value not in self.choices:
+            raise MfError(f"{flag(name)} takes one of {', '.join(self.choices)}, not {value!r}")
+        if kind in (int, float) and not self.low <= value <= self.high:
+            raise MfError(f"{flag(name)}={value} is outside [{self.low:g}, {self.high:g}]")
+        return value
+
+
+_TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
+
+
+def _convert(value: Any, kind: type) -> Any:
+    if kind is str:
+        return "" if value is None else os.fspath(value)
+    if kind is bool:
+        return _TRUTH[str(value).lower()]
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise TypeError
+    if not math.isfinite(float(value)) or (kind is int and float(value) % 1):
+        raise ValueError
+    return kind(value)
+
+
+def option(
+    default: T,
+    help: str,
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: Iterable[str] = (),
+) -> T:
+    spec = Option(default, help, low, high, tuple(choices))
+    return field(default=default, metadata={"option": spec})
+
+
+def options_of(*groups: Any) -> dict[str, Option]:
+    """The options that dataclasses declare, by keyword."""
+    return {
+        entry.name: entry.metadata["option"]
+        for group in groups
+        for entry in fields(group)
+        if "option" in entry.metadata
+    }
+
+
+def checked_values(values: Mapping[str, Any], known: Mapping[str, Option]) -> dict[str, Any]:
+    for name in values:
+        if name not in known:
+            close = nearest(name, known)
+            hint = f"; did you mean {flag(close)}?" if close else ""
+            raise MfError(f"unknown option {flag(name)}{hint}")
+    return {name: known[name].checked(name, value) for name, value in values.items()}
+
+
+def pick(values: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
+    known = options_of(*groups)
+    return {name: value for name, value in values.items() if name in known}
+
+
+def build(group: type[T], values: Mapping[str, Any], **parts: Any) -> T:
+    """A group made from those of the values that it declares."""
+    return group(**pick(values, group), **parts)
