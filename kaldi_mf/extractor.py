@@ -1,0 +1,110 @@
+"""The Python interface: arrays in, arrays out."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.outputs import FEATURE_KINDS
+from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts
+from kaldi_mf.io.arguments import read_config
+from kaldi_mf.options import Option, checked_values
+from kaldi_mf.pipeline import ALL_OPTIONS, Pipeline
+from kaldi_mf.stream import Stream
+
+
+class Extractor:
+    """A front end with its mask estimator and reconstruction. Threads may share one.
+
+    `features` is "mfcc", "fbank", "ff" or "ff+fbank". The options are the executables' flags with
+    underscores, such as `num_mel_bins=40` or `mask="chi2"`, and win over those in `config`, a
+    Kaldi conf file. Samples are one channel on the int16 scale; matrices are float32, frames x
+    channels. `clean` and `noise` are the parts of the input, for `mask="oracle"`.
+    Bad input raises MfError.
+    """
+
+    def __init__(
+        self,
+        features: str = "mfcc",
+        *,
+        config: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        self._kind = Option("", "", choices=FEATURE_KINDS).checked("features", features)
+        stored = read_config(os.fspath(config), ALL_OPTIONS) if config else {}
+        self._values = stored | checked_values(options, ALL_OPTIONS)
+        self._pipeline = Pipeline(self._kind, self._values)
+
+    @property
+    def dim(self) -> int:
+        """The number of columns of the features."""
+        return self._pipeline.output.dim
+
+    def compute(
+        self,
+        samples: ArrayLike,
+        sample_rate: float | None = None,
+        *,
+        clean: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+    ) -> Array:
+        """Robust features. Audio shorter than a frame gives no rows."""
+        source = self._source(samples, clean, noise, sample_rate, from_audio=True)
+        return self._pipeline.features(self._pipeline.run(source))
+
+    def compute_with_mask(
+        self,
+        samples: ArrayLike,
+        sample_rate: float | None = None,
+        *,
+        clean: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+    ) -> tuple[Array, Array]:
+        """The same features, and the mask: frames x Mel bins in [0, 1], where 1 is reliable."""
+        source = self._source(samples, clean, noise, sample_rate, from_audio=True)
+        result = self._pipeline.run(source, want_mask=True)
+        assert result.mask is not None
+        return self._pipeline.features(result), result.mask
+
+    def mask_from_log_mel(
+        self, log_mel: ArrayLike, *, clean: ArrayLike | None = None, noise: ArrayLike | None = None
+    ) -> Array:
+        """The mask of stored log-Mel features."""
+        source = self._source(log_mel, clean, noise, None, from_audio=False)
+        mask = self._pipeline.run(source, want_mask=True, method="none").mask
+        assert mask is not None
+        return mask
+
+    def reconstruct(self, log_mel: ArrayLike, mask: ArrayLike | None = None) -> Array:
+        """Robust features from stored log-Mel. The mask is estimated unless it is given."""
+        source = self._source(log_mel, None, None, None, from_audio=False)
+        return self._pipeline.features(self._pipeline.run(source, mask)).copy()
+
+    def stream(self) -> Stream:
+        """A new stream. All streams of one extractor share its loaded model."""
+        return Stream(self._online)
+
+    @cached_property
+    def _online(self) -> Pipeline:
+        return Pipeline(self._kind, self._values | {"online": True})
+
+    def _source(
+        self,
+        mixture: ArrayLike,
+        clean: ArrayLike | None,
+        noise: ArrayLike | None,
+        rate: float | None,
+        from_audio: bool,
+    ) -> Source:
+        front, htk_compat = self._pipeline.front, self._pipeline.output.options.htk_compat
+
+        def one(values: ArrayLike) -> Source:
+            if from_audio:
+                return AudioSource(front, values, rate)
+            return LogMelSource(front, values, htk_compat)
+
+        if clean is None:
+            return one(mixture)
+        return WithParts(one(mixture), one(clean), None if noise is None else one(noise))

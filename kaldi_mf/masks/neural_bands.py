@@ -1,0 +1,49 @@
+"""The mask network's own 64 bands, and the way to and from any front end's Mel filters."""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd, Observation, floored_log
+from kaldi_mf.frontend.mel import bin_frequencies, interpolation, to_hertz, to_mel
+from kaldi_mf.frontend.products import Product
+
+BANDS = 64
+CENTRES = np.linspace(to_mel(40), to_mel(7750), BANDS)
+_SPACING = CENTRES[1] - CENTRES[0]
+# Whatever the front end's pre-emphasis, the network hears 0.97 at 16 kHz.
+_EMPHASIS = 1 + 0.97**2 - 2 * 0.97 * np.cos(2 * np.pi * to_hertz(CENTRES) / 16000)
+
+
+class BandMap:
+    """`coarse` is for log-Mel archives, where the bands are interpolated from the channels."""
+
+    def __init__(self, front: FrontEnd, coarse: bool) -> None:
+        options = front.options
+        self.coarse, self.exponent = coarse, front.exponent
+        top = options.top_freq if coarse else options.nyquist
+        self.count = max(1, int((to_mel(top) - _SPACING / 2 > CENTRES).sum()))
+        centres, emphasis = CENTRES[: self.count], _EMPHASIS[: self.count]
+        hertz, white = bin_frequencies(options), front.white_spectrum()
+        if coarse:
+            self.to_bands = interpolation(front.centres, centres)
+            self.offset = np.log(emphasis) - self.exponent * front.white_log_mel() @ self.to_bands
+        else:
+            # No band is narrower than an FFT bin, so none is empty.
+            widths = np.maximum(to_hertz(centres + _SPACING) - to_hertz(centres), hertz[1])
+            shapes = (1 - np.abs(hertz[:, None] - to_hertz(centres)) / widths).clip(0)
+            self.to_bands = (shapes * emphasis / (white @ shapes)).astype(np.float32)
+        spread = interpolation(centres, to_mel(hertz)) * white / emphasis[:, None]
+        self.to_channels = (spread @ front.filters).astype(np.float32)
+
+    def log_bands(self, observed: Observation, product: Product = np.matmul) -> Array:
+        if self.coarse:
+            bands = product(self.exponent * observed.log_mel, self.to_bands) + self.offset
+            return bands.astype(np.float32)
+        assert observed.power is not None
+        return floored_log(product(observed.power, self.to_bands))
+
+    def mask(self, log_bands: Array, gains: Array, product: Product = np.matmul) -> Array:
+        """The share of each channel's power that the bands' gains let through."""
+        power = np.exp(np.maximum(log_bands - log_bands.max(axis=1, keepdims=True), -40))
+        kept = product(power * gains[:, : self.count], self.to_channels)
+        return np.minimum(kept / product(power, self.to_channels), 1)

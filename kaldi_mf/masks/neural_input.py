@@ -1,0 +1,55 @@
+"""What the mask network sees: pairs of frames, relative to the speech level and the noise floor.
+
+Training and recognition share this code. The recording's gain cancels out of all of it.
+"""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.masks.neural_bands import BANDS, BandMap
+from kaldi_mf.masks.running import RecentMean, RunningFloor
+
+INPUTS = 5 * BANDS + 2
+# In nepers of power for each step of two frames; 0.02 is about 4 dB a second.
+_SLOW_RISE, _FAST_RISE, _LEVEL_DECAY = 0.02, 0.1, 0.002
+_LEVEL_BANDS = 46  # Below 4 kHz, so that the level is the same at every sample rate.
+_DEPTH = 18.0  # Digital silence is no deeper than this under the level.
+
+
+class NetworkInput:
+    """Offline, call it once with a whole recording; online, with successive pieces."""
+
+    def __init__(self, bands: BandMap, online: bool, earlier_level: float = -np.inf) -> None:
+        self.bands, self.online = bands, online
+        self.smooth = RecentMean(4)
+        self.peaks = RunningFloor(_LEVEL_DECAY, -earlier_level)
+        self.slow, self.fast = RunningFloor(_SLOW_RISE), RunningFloor(_FAST_RISE)
+
+    def __call__(self, log_bands: Array) -> tuple[Array, Array]:
+        """From an even number of frames: steps x INPUTS, and the SNR, steps x 2 x BANDS."""
+        count = self.bands.count
+        pairs = log_bands.reshape(-1, 2, count)
+        if not len(pairs):
+            return np.zeros((0, INPUTS), np.float32), np.zeros((0, 2, BANDS), np.float32)
+        smooth = self.smooth((pairs[:, 0] + pairs[:, 1]) / 2)
+        loudness = np.log(np.exp(smooth[:, :_LEVEL_BANDS]).mean(axis=1, keepdims=True))
+        level = -self.peaks(-loudness)
+        if not self.online:
+            level = np.maximum(level, -RunningFloor(_LEVEL_DECAY)(-loudness[::-1])[::-1])
+        smooth = np.maximum(smooth, level - _DEPTH)
+        floor = self.slow(smooth)
+        if self.online:
+            second = self.fast(smooth)
+        else:
+            backward = RunningFloor(_SLOW_RISE)(smooth[::-1])[::-1]
+            floor, second = np.minimum(floor, backward), np.maximum(floor, backward)
+
+        snr = np.zeros((len(pairs), 2, BANDS), np.float32)
+        snr[:, :, :count] = (pairs - floor[:, None]).clip(-4, 12)
+        inputs = np.zeros((len(pairs), INPUTS), np.float32)
+        planes = inputs[:, :-2].reshape(len(pairs), 5, BANDS)
+        planes[:, :2, :count] = np.maximum(pairs - level[:, None], -_DEPTH) / 3 + 1.5
+        planes[:, 2:4] = 2 * np.tanh(snr / 4) - 0.5
+        planes[:, 4, :count] = np.maximum(second - level, -_DEPTH) / 3 + 2
+        inputs[:, -2:] = (BANDS - count) / 16, self.bands.coarse
+        return inputs, snr

@@ -1,0 +1,23 @@
+"""Reliable where a channel stands out from its own median (Jančovič and Köküer eq. 5)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.masks.base import Estimator
+from kaldi_mf.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnsetMask(Estimator):
+    """The paper leaves the scale open. Halfway in linear energy would keep only the peaks."""
+
+    onset_peaks: int = option(5, "onset: how many of a channel's highest cells set its peak", low=1)
+    onset_share: float = option(0.5, "onset: the way from median to peak", low=0, high=1)
+
+    def __call__(self, observed: Observation) -> Array:
+        ordered = np.sort(observed.log_mel, axis=0)
+        median, peak = np.median(ordered, axis=0), np.median(ordered[-self.onset_peaks :], axis=0)
+        return observed.log_mel > median + self.onset_share * (peak - median)

@@ -1,0 +1,32 @@
+"""The true mask, from the clean signal (Borgström and Alwan eq. 42, Jančovič and Köküer eq. 4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array, sigmoid
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.masks.base import Estimator
+from kaldi_mf.masks.noise import NEPERS_PER_DB
+from kaldi_mf.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class OracleMask(Estimator):
+    oracle_snr: float = option(
+        0.0, "oracle: reliable above this local SNR, in dB", low=-99, high=99
+    )
+    oracle_ratio: bool = option(False, "oracle: give speech's share of the power, not 0 or 1")
+
+    def __call__(self, observed: Observation) -> Array:
+        if observed.clean is None:
+            raise MfError("--mask=oracle needs the clean signal: pass --clean")
+        exponent = self.front.exponent
+        if observed.noise is not None:
+            snr = exponent * (observed.clean - observed.noise)
+        else:
+            # Powers add, where eq. 42 takes the difference of magnitudes, which do not.
+            excess = np.expm1(exponent * (observed.log_mel - observed.clean), dtype=float)
+            snr = -np.log(np.maximum(excess, 1e-30))
+        return sigmoid(snr) if self.oracle_ratio else snr > self.oracle_snr * NEPERS_PER_DB

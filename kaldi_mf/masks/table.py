@@ -1,0 +1,60 @@
+"""The names that --mask takes, and the steps that may follow any of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.masks.base import Estimator
+from kaldi_mf.masks.bayes import BayesMask
+from kaldi_mf.masks.chi2 import Chi2Mask
+from kaldi_mf.masks.confidence import ConfidenceMask
+from kaldi_mf.masks.neural import NeuralMask
+from kaldi_mf.masks.onset import OnsetMask
+from kaldi_mf.masks.oracle import OracleMask
+from kaldi_mf.masks.spp import SppMask
+from kaldi_mf.masks.subtraction import SigmoidMask, SubtractionMask
+from kaldi_mf.options import option
+
+MASKS: dict[str, type[Estimator]] = {
+    "neural": NeuralMask,
+    "oracle": OracleMask,
+    "subtraction": SubtractionMask,
+    "sigmoid": SigmoidMask,
+    "chi2": Chi2Mask,
+    "spp": SppMask,
+    "onset": OnsetMask,
+    "bayes": BayesMask,
+    "confidence": ConfidenceMask,
+}
+
+
+@dataclass(frozen=True)
+class MaskFinish:
+    median_frames: int = option(
+        0, "Frames in the mask's median filter (odd); 0 is 3 for spp, else 1", low=0, high=51
+    )
+    median_channels: int = option(0, "Its channels (odd); 0 is as its frames", low=0, high=51)
+    binary_mask: bool = option(False, "Threshold the mask to 0 and 1")
+    mask_threshold: float = option(
+        0.0, "Reliable means above this; 0 is 0.75 for chi2, 0.4 for spp, else 0.5", low=0, high=1
+    )
+
+    def __post_init__(self) -> None:
+        if any(size and size % 2 == 0 for size in (self.median_frames, self.median_channels)):
+            raise MfError("--median-frames and --median-channels must be odd")
+
+    def __call__(self, mask: Array, estimator: Estimator) -> Array:
+        frames = self.median_frames or estimator.median_frames
+        size = frames, self.median_channels or frames
+        if size != (1, 1):
+            from scipy.ndimage import median_filter
+
+            mask = median_filter(mask.astype(np.float32), size, mode="nearest")
+        return self.thresholded(mask, estimator)
+
+    def thresholded(self, mask: Array, estimator: Estimator) -> Array:
+        if self.binary_mask:
+            mask = mask > (self.mask_threshold or estimator.threshold)
+        return mask.astype(np.float32, copy=False)

@@ -1,0 +1,1 @@
+"""Gaussian integrals and compiled kernels that several methods share."""

@@ -1,0 +1,1 @@
+"""Models of clean log-Mel, which reconstructions, masks and the scorer draw on."""

@@ -1,0 +1,1 @@
+"""Reconstructions: from noisy log-Mel and a mask to an estimate of the clean log-Mel."""

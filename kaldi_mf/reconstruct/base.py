@@ -1,0 +1,48 @@
+"""What every reconstruction is: a dataclass of options, called on an observation and its mask."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd, Observation
+from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.options import option
+from kaldi_mf.priors.gmm import PRIOR_HELP, GmmPrior, load_gmm_prior
+
+
+@dataclass(frozen=True)
+class Estimate:
+    log_mel: Array
+    variance: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruction(ABC):
+    front: FrontEnd
+    tracker: NoiseTracker
+    threshold: float  # Methods that need a binary mask take the cells above this as reliable.
+
+    @abstractmethod
+    def __call__(self, observed: Observation, mask: Array) -> Estimate: ...
+
+    def prepare(self) -> None:  # noqa: B027
+        """Loads what it needs, so that a bad model fails before the first utterance."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unchanged(Reconstruction):
+    def __call__(self, observed: Observation, mask: Array) -> Estimate:
+        return Estimate(observed.log_mel)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithPrior(Reconstruction):
+    prior: str = option("", PRIOR_HELP)
+
+    @cached_property
+    def gmm(self) -> GmmPrior:
+        return load_gmm_prior(self.prior, self.front)
+
+    def prepare(self) -> None:
+        _ = self.gmm

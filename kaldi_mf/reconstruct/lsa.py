@@ -1,0 +1,46 @@
+"""Ephraim and Malah's MMSE log-spectral-amplitude enhancement, as a step before any method."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd, Observation
+from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.options import option
+
+
+@dataclass(frozen=True)
+class Lsa:
+    lsa: bool = option(False, "Enhance by MMSE log-spectral amplitude before reconstructing")
+    lsa_smoothing: float = option(0.92, "lsa: weight of the last frame's SNR", low=0, high=1)
+    lsa_least_snr: float = option(-15.0, "lsa: floor on the prior SNR, in dB", low=-99, high=99)
+
+    def power_gains(self, posterior_snr: Array) -> Array:
+        from scipy.special import exp1
+
+        # E1 is slow, and smooth against the logarithm of its argument.
+        grid = np.linspace(-30, 4, 3401)
+        integral = exp1(np.exp(grid))
+        gains = np.empty_like(posterior_snr)
+        last, least = np.ones(posterior_snr.shape[1]), 10 ** (self.lsa_least_snr / 10)
+        for frame, snr in enumerate(np.maximum(posterior_snr, 1e-10)):
+            prior = self.lsa_smoothing * last + (1 - self.lsa_smoothing) * np.maximum(snr - 1, 0)
+            wiener = 1 - 1 / (1 + np.maximum(prior, least))
+            gain = wiener**2 * np.exp(np.interp(np.log(wiener * snr), grid, integral))
+            gains[frame] = np.minimum(gain, 1)
+            last = gains[frame] * snr
+        return gains
+
+    def __call__(
+        self, observed: Observation, front: FrontEnd, tracker: NoiseTracker
+    ) -> Observation:
+        """On the FFT bins where there is audio, and otherwise on the Mel channels."""
+        if observed.power is None:
+            snr = front.exponent * observed.log_mel - tracker.log_power(observed, front)
+            log_gains = np.log(self.power_gains(np.exp(snr, dtype=float))) / front.exponent
+            return replace(observed, log_mel=(observed.log_mel + log_gains).astype(np.float32))
+        power = observed.power * self.power_gains(
+            observed.power / tracker.spectrum(observed, front)
+        )
+        return replace(observed, log_mel=front.log_mel(power), power=power)

@@ -1,0 +1,66 @@
+"""The posterior mean and variance of each cell under a diagonal GMM, bounded by what was heard."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.maths.normal import factor_table
+from kaldi_mf.options import option
+from kaldi_mf.priors.gmm import Mixture
+from kaldi_mf.reconstruct.base import Estimate, WithPrior
+
+
+def posterior(
+    values: Array,
+    present: Array,
+    bounded: Array,
+    prior: Mixture,
+    scale: float,
+    transitions: Array | None = None,
+) -> tuple[Array, Array]:
+    """A cell is the clean value with weight `present`, or lies above it with weight `bounded`.
+
+    With `transitions`, the Gaussians are the states of an HMM, and each frame hears the others.
+    """
+    from kaldi_mf.maths import cells
+    from kaldi_mf.reconstruct.hmm_kernels import smooth_posteriors
+
+    means, inverses = (
+        np.ascontiguousarray(part.T, np.float32) for part in (prior.means, prior.spreads**-0.5)
+    )
+    exact, precisions = (bounded == 0).astype(np.float32), inverses**2
+    slopes = [means * precisions, -precisions / 2, np.log(inverses) - means**2 * precisions / 2]
+    scores = np.hstack([exact * values, exact * values**2, exact]) @ np.vstack(slopes)
+    cells.add_diagonal_cells(values, present, bounded, means, inverses, factor_table(), scores)
+    weights = np.exp(np.maximum(scale * (scores - scores.max(axis=1, keepdims=True)), -30))
+    steady = np.exp(prior.log_weights, dtype=np.float32)
+    if transitions is None:
+        weights *= steady
+    else:
+        weights = smooth_posteriors(weights, steady, transitions)
+    weights /= weights.sum(axis=1, keepdims=True)
+    drops, variances = cells.bounded_posterior(
+        values, present, bounded, means, inverses, weights, factor_table()
+    )
+    return values - drops, variances
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mmse(WithPrior):
+    mmse_scale: float = option(
+        0.3, "mmse: scale on the evidence, as channels are not independent", low=0, high=10
+    )
+    mmse_range: float = option(
+        2.0, "mmse: width of the noise's log-Mel density, for soft masks", low=1e-3, high=1e3
+    )
+    mmse_context: bool = option(True, "mmse: let each frame's neighbours inform it")
+
+    def __call__(self, observed: Observation, mask: Array) -> Estimate:
+        prior = self.gmm
+        values = observed.log_mel - np.float32(prior.level(observed.log_mel, mask))
+        bounded = (1 - mask) / np.float32(self.mmse_range)
+        steps = prior.transitions if self.mmse_context else None
+        means, variances = posterior(values, mask, bounded, prior.diagonal, self.mmse_scale, steps)
+        return Estimate(observed.log_mel + (means - values), variances)

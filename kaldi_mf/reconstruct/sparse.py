@@ -1,0 +1,60 @@
+"""Compressive-sensing reconstruction.
+
+Borgström and Alwan's letter only cites the method. This is bounded ℓ1 recovery in the
+two-dimensional DCT, where log-Mel is compressible: the weighted ℓ1 norm of the coefficients is
+minimised, with reliable cells held and the others at most what was heard.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.frontend.outputs import dct_matrix
+from kaldi_mf.options import option
+from kaldi_mf.reconstruct.base import Estimate, WithPrior
+
+
+def recover(lower: Array, upper: Array, weights: Array, iterations: int) -> Array:
+    """Minimises Σ weights·|DCT(x)| within the bounds, by Douglas-Rachford, patch by patch."""
+    in_time, in_frequency = (dct_matrix(size).astype(np.float32) for size in weights.shape)
+    point = np.clip(0, lower, upper)
+    for _ in range(iterations):
+        inside = np.clip(point, lower, upper)
+        coefficients = in_time @ (2 * inside - point) @ in_frequency.T
+        coefficients -= np.clip(coefficients, -weights, weights)
+        point += 1.5 * (in_time.T @ coefficients @ in_frequency - inside)
+    return np.clip(point, lower, upper)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sparse(WithPrior):
+    """The prior gives only the origin: the quiet spectrum to which an empty patch falls."""
+
+    sparse_frames: int = option(16, "sparse: half the length of a patch", low=1, high=256)
+    sparse_iterations: int = option(60, "sparse: iterations of the solver", low=1, high=10**5)
+    sparse_slope: float = option(0.5, "sparse: how the weights grow with frequency", low=0, high=4)
+    sparse_quiet: float = option(
+        0.3, "sparse: share of the prior, from its quiet end, that is the origin", low=0.01, high=1
+    )
+
+    def _origin(self) -> Array:
+        prior = self.gmm.diagonal
+        order = np.argsort(prior.means.mean(axis=1))
+        weights = np.exp(prior.log_weights[order])
+        weights *= np.cumsum(weights) - weights < self.sparse_quiet
+        return weights @ prior.means[order] / weights.sum()
+
+    def __call__(self, observed: Observation, mask: Array) -> Estimate:
+        origin = self._origin() + self.gmm.level(observed.log_mel, mask)
+        upper = (observed.log_mel - origin).astype(np.float32)
+        lower = np.where(mask > self.threshold, upper, -np.inf)
+        hop, (frames, channels) = self.sparse_frames, mask.shape
+        index = (np.arange(-hop, frames, hop)[:, None] + np.arange(2 * hop)).clip(0, frames - 1)
+        rate = np.hypot(np.arange(2 * hop)[:, None] * 12 / hop, np.arange(channels))
+        weights = (0.5 * (1 + rate) ** self.sparse_slope).astype(np.float32)
+        patches = recover(lower[index], upper[index], weights, self.sparse_iterations)
+        fade = np.sin(np.pi / 2 * (np.arange(hop)[:, None] + 0.5) / hop) ** 2
+        joined = (patches[:-1, hop:] * (1 - fade) + patches[1:, :hop] * fade).reshape(-1, channels)
+        return Estimate(np.where(mask > self.threshold, observed.log_mel, joined[:frames] + origin))

@@ -1,0 +1,74 @@
+"""Features from audio that is still arriving."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_mf.arrays import Array, checked_samples
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend import framing
+from kaldi_mf.frontend.products import TiledProduct
+from kaldi_mf.pipeline import WINDOW_FRAMES, OnlineRun, Pipeline
+from kaldi_mf.result import Result
+
+
+class Stream:
+    """One recording, fed in chunks of any size. Get one from `Extractor.stream()`.
+
+    The output does not depend on the chunks, and equals that of `online=True`.
+    Use each stream from one thread at a time; different streams may run side by side.
+    """
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline, self._options = pipeline, pipeline.front.options
+        self._run = OnlineRun(pipeline, True, True, pipeline.method_for(None))
+        self._samples = np.zeros(0, np.float32)
+        self._dropped = self._analysed = self._returned = 0
+        self._finished = False
+        self._features = [np.zeros((0, pipeline.output.dim), np.float32)]
+        self._masks = [np.zeros((0, self._options.num_mel_bins), np.float32)]
+
+    def accept_waveform(self, samples: ArrayLike, sample_rate: float | None = None) -> None:
+        """Adds one channel of samples on the int16 scale. A refused chunk changes nothing."""
+        if self._finished:
+            raise MfError("the stream has finished; start another with Extractor.stream()")
+        if sample_rate not in (None, self._options.sample_frequency):
+            raise MfError(
+                f"a stream takes audio at its sample_frequency, "
+                f"{self._options.sample_frequency:g} Hz, not at {sample_rate}"
+            )
+        chunk = checked_samples(samples)
+        self._samples = np.concatenate([self._samples, chunk.astype(np.float32)])
+        total, options = self._dropped + len(self._samples), self._options
+        first_end = framing.first_sample(0, options) + options.window_size
+        self._advance(1 + (total - first_end) // options.window_shift)
+
+    def input_finished(self) -> None:
+        """Signals the end, which makes the last frames ready."""
+        if not self._finished:
+            self._advance(framing.count_frames(self._dropped + len(self._samples), self._options))
+            self._finished = True
+            self._keep(self._run(None, final=True))
+
+    def take(self) -> tuple[Array, Array]:
+        """The features and the mask of the frames that became ready since the last call."""
+        features, mask = np.concatenate(self._features), np.concatenate(self._masks)
+        del self._features[1:], self._masks[1:]
+        return features, mask
+
+    def _advance(self, stop: int) -> None:
+        while self._analysed < stop:
+            frames = range(self._analysed, min(stop, self._analysed + WINDOW_FRAMES))
+            span = framing.span(self._samples, frames, self._options, self._dropped)
+            observed = self._pipeline.front.analyse(span, frames.start, TiledProduct(frames.start))
+            self._keep(self._run(observed, final=False))
+            self._analysed = frames.stop
+        # A window more than the next frame needs: at the end, edges may be mirrored.
+        needed = framing.first_sample(self._analysed, self._options) - self._options.window_size
+        drop = min(max(0, needed - self._dropped), len(self._samples))
+        self._samples, self._dropped = self._samples[drop:], self._dropped + drop
+
+    def _keep(self, result: Result) -> None:
+        if len(result.log_mel) and result.mask is not None:
+            self._features.append(self._pipeline.features(result, self._returned))
+            self._masks.append(result.mask)
+            self._returned += len(result.mask)
