@@ -1,0 +1,1 @@
+"""Kaldi's GMM recognisers: reading, marginalised scoring and decoding."""
