@@ -1,0 +1,1 @@
+"""One thin main for each executable, and what they share."""

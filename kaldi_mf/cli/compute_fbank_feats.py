@@ -1,0 +1,5 @@
+"""mf-compute-fbank-feats"""
+
+from kaldi_mf.cli.extraction import feature_tool
+
+main = feature_tool("fbank")

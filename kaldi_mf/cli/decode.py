@@ -1,0 +1,77 @@
+"""mf-decode"""
+
+from collections.abc import Iterator
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.cli import models
+from kaldi_mf.cli.tool import Tool, Values, finish
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.gmm.diagonal import DiagonalScorer
+from kaldi_mf.gmm.directory import read_recogniser
+from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.io.clashes import refuse_clashes
+from kaldi_mf.io.tables import Skip, Table, matrix_table
+from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.options import Option
+
+_LOGLIKES = {"loglikes": Option(False, "The input is log-likelihoods, not features")}
+_LARGEST_FEATURE = 1e8
+
+
+def _given(table: Table[Array], pdfs: int) -> Iterator[tuple[str, Array]]:
+    for key, loglikes in table:
+        if len(loglikes) and loglikes.shape[1] == pdfs:
+            yield key, loglikes
+            continue
+        with table.entry(key):
+            if not len(loglikes):
+                raise Skip("it has no frames")
+            raise MfError(f"it has {loglikes.shape[1]} columns, but the model has {pdfs} pdfs")
+
+
+def _scored(
+    table: Table[Array], recogniser: Recogniser, values: Values
+) -> Iterator[tuple[str, Array]]:
+    stored: models.BySpeaker[Array] = models.BySpeaker(recogniser, models.read_speakers(values))
+    for key, features in table:
+        with table.entry(key):
+            if abs(features).max(initial=0) > _LARGEST_FEATURE:
+                raise MfError(f"the features exceed {_LARGEST_FEATURE:g}")
+            stored.add(key, features, features)
+    scorer = DiagonalScorer(recogniser.model)
+    for key, features, normaliser in stored:
+        yield key, scorer(recogniser.model_input(normaliser(features)))
+
+
+def run(values: Values, arguments: list[str]) -> int:
+    directory, source, target = arguments
+    table, writer = matrix_table(source), TableWriter(target)
+    refuse_clashes([source, *models.model_files(directory, values)], writer.targets)
+    recogniser = read_recogniser(directory)
+    search, board = models.open_search(directory, recogniser, values), models.Scoreboard(values)
+    if values.get("loglikes"):
+        entries = _given(table, recogniser.model.num_pdfs)
+    else:
+        entries = _scored(table, recogniser, values)
+    count = 0
+    with writer:
+        for key, loglikes in entries:
+            hypothesis = search(loglikes)
+            writer.write_text(key, " ".join(hypothesis))
+            board.add(key, hypothesis)
+            count += 1
+            log.debug("%s %s", key, " ".join(hypothesis))
+    board.report()
+    return finish(count, table.seen)
+
+
+main = Tool(
+    "mf-decode",
+    """
+    Recognise features with a Kaldi GMM model, with no Kaldi installed. It applies CMVN and
+    deltas or LDA as steps/decode.sh does, and writes the best path's words.
+    """,
+    "<model-dir> <rspecifier> <text-wspecifier>",
+    {"Options": _LOGLIKES | models.SPEAKERS | models.SEARCH_OPTIONS},
+    run,
+)

@@ -1,0 +1,98 @@
+"""The loop of the tools that turn each utterance into features, a mask, or both."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.cli.inputs import (
+    AUDIO_OPTIONS,
+    JOBS,
+    ORACLE_OPTIONS,
+    OUTPUT_FORMAT,
+    PIPELINE_GROUPS,
+    Inputs,
+    Job,
+)
+from kaldi_mf.cli.tool import Tool, Values, finish
+from kaldi_mf.cli.workers import Workers
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.io.audio import Audio
+from kaldi_mf.io.clashes import refuse_clashes
+from kaldi_mf.io.matrices import encode_htk
+from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.options import Option
+
+WRITE_MASK = {"write_mask": Option("", "Also write the masks to this wspecifier")}
+_WRITE_DURATION = {"write_utt2dur": Option("", "Also write the durations to this wspecifier")}
+_HTK_KINDS = {"mfcc": 0o6, "fbank": 0o7}
+_HTK_ENERGY, _HTK_C0 = 0o100, 0o20000
+
+
+@dataclass(frozen=True)
+class _Done:
+    features: Array | None
+    mask: Array | None
+    duration: float
+
+
+def _write_features(writer: TableWriter, key: str, features: Array, inputs: Inputs) -> None:
+    if inputs.values.get("output_format") == "htk" and inputs.form == "wav":
+        pipeline = inputs.pipeline
+        kind = _HTK_KINDS[inputs.kind] | (
+            _HTK_ENERGY if pipeline.output.options.use_energy else _HTK_C0
+        )
+        writer.write(key, [encode_htk(features, pipeline.front.options.frame_shift, kind)])
+    else:
+        writer.write_matrix(key, features)
+
+
+def extract(inputs: Inputs, features: str = "", masks: str = "", durations: str = "") -> int:
+    """Writes to whichever of the three wspecifiers are given."""
+
+    def work(job: Job) -> _Done:
+        result = inputs.run(job, want_mask=bool(masks), method="" if features else "none")
+        return _Done(
+            inputs.pipeline_for(job).features(result) if features else None,
+            result.mask if masks else None,
+            job.mixture.duration if isinstance(job.mixture, Audio) else 0.0,
+        )
+
+    writers = [TableWriter(place) if place else None for place in (features, masks, durations)]
+    refuse_clashes(inputs.files, [place for w in writers if w for place in w.targets])
+    inputs.prepare(reconstructs=bool(features))
+    count = 0
+    with ExitStack() as stack:
+        workers = stack.enter_context(Workers(work, inputs.values.get("nj", 1)))
+        feature_writer, mask_writer, duration_writer = (
+            w and stack.enter_context(w) for w in writers
+        )
+        for key, done in workers.map(inputs):
+            if isinstance(done, MfError):
+                with inputs.table.entry(key):
+                    raise done
+                continue
+            if feature_writer and done.features is not None:
+                _write_features(feature_writer, key, done.features, inputs)
+            if mask_writer and done.mask is not None:
+                mask_writer.write_matrix(key, done.mask)
+            if duration_writer:
+                duration_writer.write_real(key, done.duration)
+            count += 1
+            log.debug("Processed key %s", key)
+    return finish(count, inputs.table.seen)
+
+
+def feature_tool(kind: str) -> Tool:
+    def run(values: Values, arguments: list[str]) -> int:
+        inputs = Inputs(kind, values, "wav", arguments[0])
+        extras = values.get("write_mask", ""), values.get("write_utt2dur", "")
+        return extract(inputs, arguments[1], *extras)
+
+    own = AUDIO_OPTIONS | WRITE_MASK | _WRITE_DURATION | OUTPUT_FORMAT | ORACLE_OPTIONS | JOBS
+    return Tool(
+        f"mf-compute-{kind}-feats",
+        f"Kaldi's compute-{kind}-feats, robust to noise. --reconstruct=none gives Kaldi's numbers.",
+        "<wav-rspecifier> <feats-wspecifier>",
+        {"Options": own, **PIPELINE_GROUPS},
+        run,
+    )

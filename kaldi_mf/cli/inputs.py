@@ -1,0 +1,179 @@
+"""The utterances that a tool works on, from audio or stored features, with their side tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.cli.tool import Groups, Values
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
+from kaldi_mf.io.audio import Audio
+from kaldi_mf.io.lines import read_map
+from kaldi_mf.io.segments import utterance_table
+from kaldi_mf.io.tables import Skip, Table, matrix_table
+from kaldi_mf.options import Option, build, option, options_of
+from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Pipeline
+from kaldi_mf.result import Result
+
+
+@dataclass(frozen=True)
+class AudioOptions:
+    segments: str = option("", "Cut the recordings by this segments file")
+    channel: int = option(-1, "Channel to use, from 0; -1 expects mono", low=-1)
+    min_duration: float = option(0.0, "Skip audio shorter than this, in s")
+    vtln_map: str = option("", "Table of warp factors, by utterance or speaker")
+    utt2spk: str = option("", "Table of speakers, for --vtln-map")
+
+
+@dataclass(frozen=True)
+class OracleOptions:
+    clean: str = option("", "--mask=oracle: rspecifier of the clean part, in the input's form")
+    noise: str = option("", "--mask=oracle: rspecifier of the noise part, if it is known")
+
+
+JOBS = {"nj": Option(1, "Number of worker processes", 1, 1024)}
+OUTPUT_FORMAT = {
+    "output_format": Option("kaldi", "Format of the features", choices=("kaldi", "htk"))
+}
+AUDIO_OPTIONS, ORACLE_OPTIONS = options_of(AudioOptions), options_of(OracleOptions)
+MASK_GROUPS: Groups = {"Mask options": MASK_OPTIONS, "Front end options": FRONT_OPTIONS}
+PIPELINE_GROUPS: Groups = {"Reconstruction options": RECONSTRUCTION_OPTIONS, **MASK_GROUPS}
+# Whatever a recipe's mfcc.conf or fbank.conf may hold, every tool that reads it must accept.
+CONF_OPTIONS = (
+    FRONT_OPTIONS | MASK_OPTIONS | RECONSTRUCTION_OPTIONS | AUDIO_OPTIONS | JOBS | OUTPUT_FORMAT
+)
+
+
+def input_option(default: str, *others: str) -> dict[str, Option]:
+    text = "What the input holds; mfcc needs as many cepstra as Mel bins"
+    return {"input": Option(default, text, choices=(default, *others))}
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that one utterance needs, so that another process can do it."""
+
+    mixture: Audio | Array
+    clean: Audio | Array | None = None
+    noise: Audio | Array | None = None
+    mask: Array | None = None
+    warp: float | None = None
+
+
+class Inputs:
+    def __init__(
+        self, kind: str, values: Values, form: str, rspecifier: str, masks: str = ""
+    ) -> None:
+        self.kind, self.values, self.form = kind, values, form
+        self.audio, oracle = build(AudioOptions, values), build(OracleOptions, values)
+        if values.get("mask") == "oracle" and not (oracle.clean or masks):
+            raise MfError("--mask=oracle needs the clean signal: pass --clean=RSPECIFIER")
+        if (oracle.clean or oracle.noise) and values.get("mask") != "oracle":
+            raise MfError("--clean and --noise serve --mask=oracle only")
+        self.table = self._open(rspecifier)
+        self.parts = {name: self._open(place) for name, place in vars(oracle).items() if place}
+        self.masks = matrix_table(masks) if masks else None
+        self.warps = read_map(self.audio.vtln_map) if self.audio.vtln_map else None
+        self.speakers = read_map(self.audio.utt2spk) if self.warps and self.audio.utt2spk else {}
+        # Without a conf file, stored log-Mel says by its width how many channels it has.
+        self.infers_bins = form != "wav" and not {"config", "num_mel_bins"} & values.keys()
+        self._variant = lru_cache(maxsize=64)(self._build)
+        self.pipeline = self._variant(None, None)
+        self.files = [rspecifier, masks, *vars(oracle).values(), self.audio.segments]
+        self.files += [self.audio.vtln_map, self.audio.utt2spk]
+        self.files += [values.get(name, "") for name in ("config", "prior", "mask_model")]
+
+    def _open(self, rspecifier: str) -> Table[Any]:
+        if self.form == "wav":
+            return utterance_table(rspecifier, self.audio.segments)
+        return matrix_table(rspecifier)
+
+    def _build(self, warp: float | None, bins: int | None) -> Pipeline:
+        changes = {"vtln_warp": warp, "num_mel_bins": bins}
+        known = options_of(FrontOptions)
+        checked = {
+            n: known[n].checked(n, value) for n, value in changes.items() if value is not None
+        }
+        return Pipeline(self.kind, self.values | checked)
+
+    def prepare(self, reconstructs: bool = True) -> None:
+        if not self.infers_bins:
+            self.pipeline.prepare(estimates=self.masks is None, reconstructs=reconstructs)
+
+    def _mono(self, key: str, entry: Audio | Array) -> Audio | Array:
+        if not isinstance(entry, Audio):
+            return entry
+        channel, count = self.audio.channel, entry.samples.shape[1]
+        if channel >= count:
+            raise Skip(f"it has {count} channels, so no --channel={channel}")
+        if channel < 0 and count > 1:
+            log.warning("key %s has %d channels and --channel is not set; using 0", key, count)
+        if entry.duration < self.audio.min_duration:
+            raise Skip(f"it lasts {entry.duration:g} s, less than --min-duration")
+        return Audio(entry.samples[:, max(channel, 0), None], entry.rate)
+
+    def _job(self, key: str, entry: Audio | Array) -> Job:
+        extras: dict[str, Any] = {}
+        for name, table in {**self.parts, "mask": self.masks}.items():
+            if table is not None:
+                if (found := table.get(key)) is None:
+                    raise Skip(
+                        f"{table.name} has no {'mask' if name == 'mask' else 'entry'} for it"
+                    )
+                extras[name] = self._mono(key, found)
+        if self.warps is not None:
+            if (warp := self.warps.get(self.speakers.get(key, key))) is None:
+                raise Skip("--vtln-map has no warp factor for it")
+            extras["warp"] = FRONT_OPTIONS["vtln_warp"].checked("vtln_map", warp)
+        return Job(self._mono(key, entry), **extras)
+
+    def __iter__(self) -> Iterator[tuple[str, Job, int]]:
+        """Keys, jobs and rough frame counts."""
+        for key, entry in self.table:
+            job = None
+            with self.table.entry(key):
+                job = self._job(key, entry)
+            if job:
+                yield (
+                    key,
+                    job,
+                    int(100 * entry.duration) if isinstance(entry, Audio) else len(entry),
+                )
+        for table in (*self.parts.values(), self.masks):
+            if table is not None:
+                table.finish()
+
+    def pipeline_for(self, job: Job) -> Pipeline:
+        bins = None
+        if self.infers_bins and not isinstance(job.mixture, Audio) and job.mixture.size:
+            width = job.mixture.shape[1] - bool(
+                self.values.get("use_energy") and self.form == "fbank"
+            )
+            bins = width if width >= 15 and job.mixture.shape[1] != 23 else None
+        return self._variant(job.warp, bins)
+
+    def source(self, job: Job) -> Source:
+        pipeline = self.pipeline_for(job)
+        front, options = pipeline.front, pipeline.output.options
+
+        def one(entry: Audio | Array) -> Source:
+            if isinstance(entry, Audio):
+                return AudioSource(front, entry.samples[:, 0], entry.rate)
+            if self.form == "mfcc":
+                entry = invert_cepstra(entry, len(front.centres), options)
+            return LogMelSource(front, entry, options.htk_compat)
+
+        source = one(job.mixture)
+        if not source.frames:
+            raise Skip("it is shorter than one frame")
+        if job.clean is None:
+            return source
+        return WithParts(source, one(job.clean), None if job.noise is None else one(job.noise))
+
+    def run(self, job: Job, want_mask: bool = False, method: str = "") -> Result:
+        return self.pipeline_for(job).run(
+            self.source(job), job.mask, want_mask=want_mask, method=method
+        )

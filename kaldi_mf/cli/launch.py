@@ -1,0 +1,28 @@
+"""The entry point of every executable. It sets the thread count before numpy is imported."""
+
+import importlib
+import signal
+import sys
+from collections.abc import Callable
+from functools import partial
+
+from kaldi_mf.process import keep_freed_memory, keep_to_one_thread
+
+
+def main(name: str) -> int:
+    """Runs the module that is named as the executable is, less "mf-" and with underscores."""
+    keep_to_one_thread()
+    keep_freed_memory()
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        module = importlib.import_module(f"kaldi_mf.cli.{name}")
+        return int(module.main(sys.argv[1:]))
+    except KeyboardInterrupt:
+        print(f"ERROR (mf-{name.replace('_', '-')}): interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+
+
+def __getattr__(name: str) -> Callable[[], int]:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return partial(main, name)

@@ -1,0 +1,40 @@
+"""mf-reconstruct-feats"""
+
+from kaldi_mf.cli.extraction import WRITE_MASK, extract
+from kaldi_mf.cli.inputs import (
+    CONF_OPTIONS,
+    JOBS,
+    ORACLE_OPTIONS,
+    PIPELINE_GROUPS,
+    Inputs,
+    input_option,
+)
+from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.frontend.outputs import FEATURE_KINDS
+from kaldi_mf.options import Option
+
+_OUTPUT = {"output": Option("fbank", "The features to write", choices=FEATURE_KINDS)}
+
+
+def run(values: Values, arguments: list[str]) -> int:
+    source, *masks, target = arguments
+    inputs = Inputs(
+        values.get("output", "fbank"), values, values.get("input", "fbank"), source, *masks
+    )
+    return extract(inputs, target, values.get("write_mask", ""))
+
+
+main = Tool(
+    "mf-reconstruct-feats",
+    """
+    Reconstruct stored log-Mel features. With no masks given, it estimates them.
+    Pass the --config that the features were made with.
+    """,
+    "<fbank-rspecifier> [<mask-rspecifier>] <feats-wspecifier>",
+    {
+        "Options": _OUTPUT | input_option("fbank", "mfcc") | WRITE_MASK | ORACLE_OPTIONS | JOBS,
+        **PIPELINE_GROUPS,
+    },
+    run,
+    CONF_OPTIONS,
+)

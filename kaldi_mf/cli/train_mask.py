@@ -1,0 +1,117 @@
+"""mf-train-mask"""
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_mf.cli.inputs import CONF_OPTIONS
+from kaldi_mf.cli.tool import Tool, Values, finish
+from kaldi_mf.cli.training import NetworkOptions, check_target, starting_weights
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.sources import AudioSource
+from kaldi_mf.io.datadir import DataDir
+from kaldi_mf.io.streams import naming
+from kaldi_mf.masks.chi2 import trained_freedom
+from kaldi_mf.masks.neural_layers import model_kind
+from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.options import build, option, options_of
+from kaldi_mf.store import StoredModel
+from kaldi_mf.training.corpus import read_corpus
+
+_RATE = 5e-3
+
+
+@dataclass(frozen=True)
+class MaskTraining:
+    type: str = option("neural", "The estimator to train", choices=("neural", "bayes", "chi2"))
+    portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
+    checkpoint: str = option("", "neural: save here every minute, and resume from here")
+    bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
+    bayes_components: int = option(3, "bayes: Gaussians in each class", low=1, high=64)
+    bayes_snr: float = option(0.0, "bayes: reliable means above this SNR, in dB", low=-30, high=30)
+    synthetic_noise: bool = option(True, "bayes: vary the recordings, and add generated noise")
+
+
+def _chi2(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
+    frames, sums, count = 0, np.zeros((2, len(front.centres))), 0
+    for key, audio in DataDir(data_dir):
+        with naming(data_dir, f"key {key}"):
+            source = AudioSource(front, audio.samples[:, 0], audio.rate)
+        for start in range(0, source.frames, 6000):
+            log_mel = source.observe(range(start, min(start + 6000, source.frames))).log_mel
+            power = np.exp(front.exponent * log_mel, dtype=float)
+            sums += power.sum(axis=0), (power**2).sum(axis=0)
+        frames, count = frames + source.frames, count + 1
+    if frames < 100:
+        raise MfError(f"{data_dir} has {frames} frames, too few; 100 are needed")
+    return StoredModel("chi2", front.options, {"freedom": trained_freedom(frames, *sums)}), count
+
+
+def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
+    from kaldi_mf.training.bayes import train_bayes
+    from kaldi_mf.training.examples import Examples
+
+    own, rng = build(MaskTraining, values), np.random.default_rng(front.options.seed)
+    corpus = read_corpus(data_dir, values.get("noise", ""), front.options)
+    varied = {"general": own.portable, "online": False, "synthetic_noise": own.synthetic_noise}
+    parts = [Examples(front, part, corpus.noises, rng=rng, **varied) for part in corpus.split(rng)]
+    sizes = {"mixtures": own.bayes_mixtures, "components": own.bayes_components}
+    model = train_bayes(parts[0], parts[1], build(NoiseTracker, values), snr=own.bayes_snr, **sizes)
+    return model, len(corpus.speech)
+
+
+def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
+    started = time.monotonic()
+    from kaldi_mf.training import fit, network, neural
+
+    own, options = build(MaskTraining, values), build(NetworkOptions, values)
+    if own.checkpoint:
+        check_target(own.checkpoint, data_dir, [options.mask_model])
+    if options.mask_model:
+        start = starting_weights(options.mask_model, front.options, options.online)
+    else:
+        start = network.initial_weights(np.random.default_rng(front.options.seed))
+    corpus, fronts = read_corpus(data_dir, options.noise, front.options), [front]
+    if own.portable and front.options.sample_frequency > 8000:
+        fronts.append(FrontEnd(replace(front.options, sample_frequency=8000.0, high_freq=0.0)))
+    seconds = 60 * options.minutes - (time.monotonic() - started)
+    weights = neural.train_general(
+        corpus,
+        fronts,
+        start,
+        fit.Schedule(options.learning_rate or _RATE, seconds, options.steps),
+        online=options.online,
+        checkpoint=Path(own.checkpoint) if own.checkpoint else None,
+        compiled=options.compile,
+    )
+    return StoredModel(model_kind(options.online), front.options, weights), len(corpus.speech)
+
+
+def run(values: Values, arguments: list[str]) -> int:
+    data_dir, target = arguments
+    own = build(MaskTraining, values)
+    check_target(target, data_dir, [values.get(name, "") for name in ("mask_model", "config")])
+    train = {"neural": _neural, "bayes": _bayes, "chi2": _chi2}[own.type]
+    model, count = train(data_dir, FrontEnd(build(FrontOptions, values)), values)
+    (model.made_portable() if own.portable else model).save(target)
+    return finish(count, count)
+
+
+main = Tool(
+    "mf-train-mask",
+    """
+    Train a mask estimator on a data directory of clean speech; neural and bayes need --noise too.
+    To fit the built-in network to a recipe, use mf-adapt.
+    """,
+    "<data-dir> <mask-model-out>",
+    {
+        "Options": options_of(MaskTraining, NetworkOptions),
+        "Front end options": options_of(FrontOptions),
+    },
+    run,
+    CONF_OPTIONS,
+)

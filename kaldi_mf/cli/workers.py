@@ -1,0 +1,116 @@
+"""Work on a table's entries, in order, in this process or in several."""
+
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+from kaldi_mf.errors import MfError
+
+Job = TypeVar("Job")
+Done = TypeVar("Done")
+
+_BATCH_FRAMES = 3000
+_inherited: Any = None
+
+
+def _attempt(work: Callable[[Job], Done], job: Job) -> Done | MfError:
+    try:
+        return work(job)
+    except MfError as error:
+        return error
+
+
+def _start_worker(work: Callable[[Any], Any]) -> None:
+    import multiprocessing
+
+    def leave_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os._exit(1)
+
+    global _inherited
+    _inherited = work
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _work_on(jobs: list[Any]) -> list[Any]:
+    return [_attempt(_inherited, job) for job in jobs]
+
+
+class Workers(Generic[Job, Done]):
+    """Make it before any pipe is open: a forked worker would hold the pipe open too."""
+
+    def __init__(self, work: Callable[[Job], Done], count: int) -> None:
+        self.work, self.count = work, count
+        self.pool: Any = None
+        if count > 1:
+            import multiprocessing
+            from concurrent.futures import ProcessPoolExecutor
+
+            context = multiprocessing.get_context("fork")
+            self.pool = ProcessPoolExecutor(count, context, _start_worker, (work,))
+            self.pool.submit(int).result()
+
+    def __enter__(self) -> "Workers[Job, Done]":
+        return self
+
+    def __exit__(self, *fault: object) -> None:
+        if self.pool:
+            import multiprocessing
+
+            for worker in multiprocessing.active_children() if fault[0] else ():
+                worker.terminate()
+            self.pool.shutdown(cancel_futures=True)
+
+    def map(self, jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[str, Done | MfError]]:
+        """From keys, jobs and their frame counts. A job's error comes back as its result."""
+        if not self.pool:
+            yield from ((key, _attempt(self.work, job)) for key, job, _ in jobs)
+            return
+        from concurrent.futures import BrokenExecutor
+
+        pending: deque[tuple[list[str], Any]] = deque()
+
+        def drain(leave: int) -> Iterator[tuple[str, Done | MfError]]:
+            while len(pending) > leave:
+                yield from zip(pending[0][0], pending[0][1].result(), strict=True)
+                pending.popleft()
+
+        keys: list[str] = []
+        try:
+            try:
+                for keys, batch in _batches(jobs):
+                    pending.append((keys, self.pool.submit(_work_on, batch)))
+                    yield from drain(2 * self.count)
+            except MfError:  # What was read before a bad entry is still written, as with one job.
+                yield from drain(0)
+                raise
+            yield from drain(0)
+        except BrokenExecutor:
+            key = (pending[0][0] if pending else keys)[0]
+            raise MfError(f"a worker process died, at or soon after key {key}") from None
+
+
+def _batches(jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[list[str], list[Job]]]:
+    keys: list[str] = []
+    batch: list[Job] = []
+    frames = 0
+    try:
+        for key, job, size in jobs:
+            keys.append(key)
+            batch.append(job)
+            if (frames := frames + size + 10) >= _BATCH_FRAMES:
+                yield keys, batch
+                keys, batch, frames = [], [], 0
+    except MfError:
+        if keys:
+            yield keys, batch
+        raise
+    if keys:
+        yield keys, batch

@@ -1,0 +1,1 @@
+"""What makes model files. Nothing that computes features imports it."""

@@ -1,0 +1,63 @@
+"""Frozen recognisers whose confusions are a training loss."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.context import apply_taps, delta_taps
+from kaldi_mf.frontend.options import OutputOptions
+from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.training.examples import Examples
+from kaldi_mf.training.gaussians import fit_diagonal
+
+Tensors = dict[str, Tensor]
+
+
+class Listener(Protocol):
+    def __call__(self, restored: Tensor, batch: Tensors) -> Tensor: ...
+
+
+def tensor(array: Array) -> Tensor:
+    return torch.tensor(array, dtype=torch.float32)
+
+
+def filter_in_time(static: Tensor, taps: Tensor, stride: int = 1) -> Tensor:
+    """apply_taps for a batch, on every stride-th of the frames whose whole window is there."""
+    return (static.unfold(1, taps.shape[1], stride) @ taps.T).transpose(2, 3).flatten(2)
+
+
+def distance(errors: Tensor, clean: Tensor) -> Tensor:
+    """The mean size of standardised errors, which lack the frames at each edge of `clean`.
+
+    It grows only linearly for large ones, so that hopeless frames do not outweigh those that can
+    be saved. Speech counts four times as much as pauses.
+    """
+    loudness = clean.mean(-1)
+    speech = torch.sigmoid(loudness - loudness.quantile(0.1, 1, keepdim=True) - 2)
+    edge = (clean.shape[1] - errors.shape[1]) // 2
+    weights = 1 + 3 * speech[:, edge : edge + errors.shape[1]]
+    return (weights * (2 * errors.square().mean(-1) + 2).sqrt()).sum() / weights.sum()
+
+
+class SoundListener:
+    """Needs no transcript: the distance in MFCCs and their deltas, as most recognisers hear.
+
+    Each dimension counts by its spread within the clusters of a GMM, not by its overall spread.
+    """
+
+    def __init__(self, examples: Examples, clusters: int = 128, segments: int = 100) -> None:
+        bins = examples.front.options.num_mel_bins
+        dct = Output("mfcc", bins, OutputOptions(num_ceps=min(13, bins))).matrix
+        cepstra = [examples.clean().targets["clean"] @ dct for _ in range(segments)]
+        frames = np.vstack([apply_taps(c - c.mean(axis=0), delta_taps()) for c in cepstra])
+        weights, _, variances = fit_diagonal(frames, clusters, examples.rng, iterations=10)
+        self.dct, self.taps = tensor(dct), tensor(delta_taps())
+        self.deviation = tensor(np.sqrt(weights @ variances))
+
+    def __call__(self, restored: Tensor, batch: Tensors) -> Tensor:
+        error = (restored - batch["clean"]) @ self.dct
+        error = filter_in_time(error - error.mean(1, keepdim=True), self.taps)
+        return distance(error / self.deviation, batch["clean"])

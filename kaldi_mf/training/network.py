@@ -1,0 +1,78 @@
+"""The mask network in PyTorch. kaldi_mf/masks/neural_layers.py runs the same weights in numpy."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.masks.neural_bands import BANDS
+from kaldi_mf.masks.neural_layers import (
+    NORM_EPSILON,
+    POOL_BEFORE,
+    POOL_STEPS,
+    Weights,
+    block_reach,
+    count_blocks,
+    weight_shapes,
+)
+
+
+def initial_weights(
+    rng: np.random.Generator, width: int = 192, hidden: int = 160, blocks: int = 8
+) -> dict[str, Array]:
+    weights = {}
+    for name, shape in weight_shapes(width, hidden, width // 4, blocks).items():
+        small = name.startswith(("down", "scatter", "out"))
+        scale = 0 if "bias" in name else (0.2 if small else 1) / np.sqrt(shape[0])
+        weights[name] = (rng.standard_normal(shape) * scale).astype(np.float32)
+    weights["out_bias"][: 2 * BANDS], weights["out_bias"][2 * BANDS :] = -3, 0.7
+    return weights
+
+
+def made_causal(weights: Weights) -> dict[str, Array]:
+    """A start for the online form: taps that looked ahead now look furthest back."""
+    moved = dict(weights)
+    for index in range(count_blocks(weights)):
+        if not block_reach(index, online=True)[1]:
+            moved[f"taps{index}"] = np.roll(weights[f"taps{index}"], 1, axis=0)
+    return moved
+
+
+def _normalised(rows: Tensor) -> Tensor:
+    return rows * torch.rsqrt(rows.square().mean(-1, keepdim=True) + NORM_EPSILON)
+
+
+class Network(torch.nn.Module):
+    def __init__(self, weights: Weights, online: bool) -> None:
+        super().__init__()
+        self.online, self.blocks = online, count_blocks(weights)
+        self.weights = torch.nn.ParameterDict(
+            {name: torch.nn.Parameter(torch.tensor(array)) for name, array in weights.items()}
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: weight.detach().numpy().copy() for name, weight in self.weights.items()}
+
+    def _pooling(self, steps: int) -> Tensor:
+        lag = torch.arange(steps)[:, None] - torch.arange(steps)
+        lag = lag + (0 if self.online else POOL_STEPS // 2)
+        inside = ((lag >= 0) & (lag < POOL_STEPS)).float()
+        return inside / inside.sum(1, keepdim=True)
+
+    def forward(self, inputs: Tensor, snr: Tensor) -> Tensor:
+        """The gains' logits, examples x frames x BANDS."""
+        weights, steps = self.weights, inputs.shape[1]
+        rows = inputs @ weights["in"] + weights["in_bias"]
+        for index in range(self.blocks):
+            if index in POOL_BEFORE:
+                summary = torch.relu(_normalised(rows) @ weights[f"gather{index}"])
+                rows = rows + self._pooling(steps) @ summary @ weights[f"scatter{index}"]
+            dilation, ahead = block_reach(index, self.online)
+            context = functional.pad(_normalised(rows), (0, 0, 2 * dilation - ahead, ahead))
+            taps = weights[f"taps{index}"]
+            mixed = sum(context[:, n * dilation : n * dilation + steps] * taps[n] for n in range(3))
+            gate, value = (mixed @ weights[f"up{index}"] + weights[f"up_bias{index}"]).chunk(2, -1)
+            rows = rows + (torch.relu(gate) * value) @ weights[f"down{index}"]
+        out = (_normalised(rows) @ weights["out"] + weights["out_bias"]).unflatten(-1, (3, BANDS))
+        return (out[:, :, :2] + out[:, :, 2:] * snr).flatten(1, 2)

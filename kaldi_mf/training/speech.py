@@ -1,0 +1,99 @@
+"""Clean training segments of one length, cut and joined from utterances of any length."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.mixing import block_power, looped
+
+
+@dataclass(frozen=True, eq=False)
+class Utterance:
+    samples: Array
+    rate: int
+    speaker: int
+    pdfs: Array | None = None  # The aligned pdf of each frame.
+
+    @cached_property
+    def power(self) -> Array:
+        return block_power(self.samples.astype(np.float32), self.rate)
+
+    @cached_property
+    def cuts(self) -> Array:
+        """The samples at which it is quiet enough to cut."""
+        quiet = np.flatnonzero(self.power < self.power.max() / 500) * (self.rate // 100)
+        return np.unique([0, *quiet, len(self.samples)])
+
+    @cached_property
+    def room_tone(self) -> Array:
+        """Its quietest 120 ms, forwards and backwards, so that it loops without a click."""
+        start = int(np.convolve(self.power, np.ones(12), "valid").argmin()) * (self.rate // 100)
+        quiet = self.samples[start : start + 12 * (self.rate // 100)]
+        if quiet.astype(float).var() > self.power.max() / 2000:
+            return np.zeros(1, np.float32)  # There is no pause in it.
+        return np.concatenate([quiet, quiet[::-1]])
+
+
+@dataclass(frozen=True)
+class Segment:
+    samples: Array
+    speaker: int
+    pdfs: Array | None = None  # One for each sample, so that any speed can read it.
+
+
+class SpeechCutter:
+    def __init__(self, utterances: Sequence[Utterance], rng: np.random.Generator) -> None:
+        self.rng = rng
+        groups = defaultdict(list)
+        for utterance in utterances:
+            groups[utterance.speaker].append(utterance)
+        self.speakers = list(groups.values())
+        # Voices matter more than hours, so a speaker counts by a root of their duration.
+        weights = np.array([sum(len(u.samples) for u in group) for group in self.speakers]) ** 0.5
+        self.weights = weights / weights.sum()
+
+    def _speaker(self) -> list[Utterance]:
+        return self.speakers[self.rng.choice(len(self.speakers), p=self.weights)]
+
+    def as_recorded(self, length: int) -> Segment:
+        """One speaker's utterances, end to end."""
+        group = self._speaker()
+        pieces: list[Array] = []
+        labels = []
+        missing = length
+        while missing > 0:
+            utterance = group[self.rng.integers(len(group))]
+            size = len(utterance.samples)
+            inside = not pieces and self.rng.random() < 0.5
+            start = int(self.rng.integers(size)) if inside else 0
+            pieces.append(utterance.samples[start : start + missing])
+            if utterance.pdfs is not None:
+                frames = np.arange(start, start + len(pieces[-1])) * (len(utterance.pdfs) + 1.5)
+                labels.append(utterance.pdfs.take((frames / size - 0.75).astype(int), mode="clip"))
+            missing -= len(pieces[-1])
+        samples = np.concatenate(pieces).astype(np.float32)
+        return Segment(samples, group[0].speaker, np.concatenate(labels) if labels else None)
+
+    def with_pauses(self, length: int) -> Segment:
+        """Read speech broken up as commands, spelling and conversation are."""
+        rng, group = self.rng, self._speaker()
+        utterance = group[rng.integers(len(group))]
+        rate = utterance.rate
+        phrase, pause = np.exp(rng.uniform(-1.3, 1.2)), rng.uniform(0.03, 0.4)
+        out = looped(utterance.room_tone, 0, length).astype(np.float32)
+        position = int(rate * rng.uniform(0.05, 0.7)) if rng.random() < 0.85 else 0
+        end = int(length * rng.uniform(0.35, 1)) if rng.random() < 0.4 else length
+        while position < end:
+            if len(utterance.samples) < 5 * rate:
+                utterance = group[rng.integers(len(group))]
+            cuts = utterance.cuts
+            start = cuts[np.searchsorted(cuts, rng.integers(cuts[-1]), "right") - 1]
+            stop = cuts[min(np.searchsorted(cuts, start + int(phrase * rate)), len(cuts) - 1)]
+            piece = utterance.samples[start:stop][: length - position]
+            out[position : position + len(piece)] = piece
+            position += len(piece) + int(rate * rng.exponential(pause))
+        return Segment(out, utterance.speaker)
