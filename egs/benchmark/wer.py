@@ -1,0 +1,156 @@
+#!/usr/bin/env python3
+"""Print word error rates by method, noise and SNR.
+
+CORPUS holds the data directories train, dev and test, and Kaldi model directories under models/,
+each with its graph and its mfcc.conf or fbank.conf. A method is a string of flags, such as
+'--mask=chi2 --reconstruct=mmse'; '' is the default. In a method,
+
+  --marginalise=NAME   scores through mf-gmm-compute-likes
+  --prior=gmm|hmm      trains that prior on the corpus first
+  --input=fbank        works from a log-Mel archive alone
+  --em                 runs mf-gmm-estimate-mask
+  --denoised=DIR       decodes another program's output, a data directory like WORK/noisy
+"""
+
+import argparse
+import shlex
+import subprocess
+from collections import defaultdict
+from pathlib import Path
+
+import kaldialign
+
+METHODS = ["--reconstruct=none", "--mask=chi2", "--mask=oracle", ""]
+SCORER_FLAGS = ("--marginalise", "--delta-mask", "--gselect", "--mask-probs", "--uncertainty")
+
+
+def run(program: str, *arguments: object) -> None:
+    command = [program, "--print-args=false", "--verbose=-1", *map(str, arguments)]
+    if subprocess.run(command, check=False).returncode:
+        raise SystemExit(f"failed: {shlex.join(command)}")
+
+
+def read_table(path: Path) -> dict[str, list[str]]:
+    return {key: rest for key, *rest in map(str.split, path.read_text().splitlines())}
+
+
+class Benchmark:
+    def __init__(self, corpus: Path, model: str, work: Path) -> None:
+        self.corpus, self.model, self.work = corpus, corpus / "models" / model, work
+        self.noisy = work / "noisy"
+        confs = sorted(self.model.glob("*.conf"))
+        if not confs:
+            raise SystemExit(f"{self.model} has no mfcc.conf or fbank.conf")
+        self.config = f"--config={confs[0]}"
+        self.kind = {"ff": "ff", "ff_fbank": "ff+fbank"}.get(model, confs[0].stem)
+
+    def prior(self, kind: str) -> Path:
+        path, train = self.work / f"{self.corpus.name}-{kind}.npz", self.corpus / "train"
+        if not path.exists():
+            script = train / "wav.scp"
+            if not script.exists():
+                script = self.work / "train.scp"
+                script.write_text("".join(f"{p.stem} {p}\n" for p in sorted(train.glob("audio/*"))))
+            run(
+                "mf-train-prior",
+                self.config,
+                "--input=wav",
+                f"--type={kind}",
+                f"scp:{script}",
+                path,
+            )
+        return path
+
+    def transcribe(self, method: str) -> dict[str, list[str]]:
+        flags = dict(flag.partition("=")[::2] for flag in shlex.split(method))
+        if flags.get("--prior") in ("gmm", "hmm"):
+            flags["--prior"] = str(self.prior(flags["--prior"]))
+        audio = f"scp:{Path(flags.pop('--denoised', self.noisy)) / 'wav.scp'}"
+        from_archive, em = flags.pop("--input", "") == "fbank", flags.pop("--em", None) is not None
+        given = [self.config, *(f"{name}={value}" for name, value in flags.items())]
+        front = [flag for flag in given if not flag.startswith(SCORER_FLAGS)]
+        if flags.get("--mask") == "oracle":
+            front += [f"--{part}=scp:{self.noisy / part}.scp" for part in ("clean", "noise")]
+        fbank, masks, scored = (
+            f"ark:{self.work / name}.ark" for name in ("fbank", "masks", "scored")
+        )
+        speakers, text = f"--utt2spk=ark:{self.noisy / 'utt2spk'}", f"ark,t:{self.work / 'text'}"
+
+        if self.kind in ("mfcc", "fbank") and not (from_archive or em or "--marginalise" in flags):
+            run(f"mf-compute-{self.kind}-feats", *front, audio, scored)
+        else:
+            run("mf-compute-fbank-feats", self.config, "--reconstruct=none", audio, fbank)
+            if em:
+                run("mf-gmm-estimate-mask", *given, speakers, self.model, fbank, masks, text)
+                return read_table(self.work / "text")
+            if from_archive:
+                run("mf-reconstruct-feats", *front, f"--output={self.kind}", fbank, scored)
+            else:
+                run("mf-compute-mask", *front, audio, masks)
+                program = ["mf-reconstruct-feats", f"--output={self.kind}"]
+                if "--marginalise" in flags:
+                    program = ["mf-gmm-compute-likes", speakers, str(self.model)]
+                run(*program, *given, fbank, masks, scored)
+        run(
+            "mf-decode",
+            f"--loglikes={'--marginalise' in flags}",
+            speakers,
+            self.model,
+            scored,
+            text,
+        )
+        return read_table(self.work / "text")
+
+    def rates(self, method: str) -> dict[str, float]:
+        """For all, each noise and each SNR. An utterance with no output counts as deleted."""
+        heard, conditions = self.transcribe(method), read_table(self.noisy / "utt2cond")
+        errors, words = defaultdict(int), defaultdict(int)
+        for key, reference in read_table(self.noisy / "text").items():
+            wrong = kaldialign.edit_distance(reference, heard.get(key, []))["total"]
+            noise, snr = conditions[key]
+            for group in ["clean"] if snr == "clean" else ["noisy", noise, f"{snr} dB"]:
+                errors[group] += wrong
+                words[group] += len(reference)
+        order = sorted(words, key=lambda g: (g not in ("noisy", "clean"), "dB" in g, g.zfill(6)))
+        return {group: 100 * errors[group] / words[group] for group in order}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("corpus", type=Path, metavar="CORPUS")
+    parser.add_argument("--noise", type=Path, help="folder of noises (CORPUS/../noise/eval)")
+    parser.add_argument("--part", default="test", help="test, or dev for tuning (test)")
+    parser.add_argument("--model", default="mfcc", help="folder under CORPUS/models (mfcc)")
+    parser.add_argument("--snrs", default="20,15,10,5,0,clean", help="(20,15,10,5,0,clean)")
+    parser.add_argument("--full", action="store_true", help="every noise for every speaker and SNR")
+    parser.add_argument("--method", action="append", help="as --method='FLAGS'; may be repeated")
+    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work", metavar="WORK")
+    args = parser.parse_args()
+    corpus = args.corpus.resolve()
+    benchmark = Benchmark(corpus, args.model, args.work)
+    run(
+        "mf-mix-noise",
+        f"--noise={args.noise or corpus.parent / 'noise' / 'eval'}",
+        f"--noise-part={'second' if args.part == 'test' else 'first'}-half",
+        f"--snrs={args.snrs}",
+        f"--every-noise={args.full}",
+        corpus / args.part,
+        benchmark.noisy,
+    )
+    for row, method in enumerate(args.method or METHODS):
+        rates = benchmark.rates(method)
+        if not row:
+            print("| " + " | ".join(f"{group:>5}" for group in rates) + " | method |")
+            print(
+                "| "
+                + " | ".join("-" * max(4, len(group) - 1) + ":" for group in rates)
+                + " | --- |"
+            )
+        cells = " | ".join(f"{rate:{max(5, len(group))}.1f}" for group, rate in rates.items())
+        print(f"| {cells} | {method or 'default'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

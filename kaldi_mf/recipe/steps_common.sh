@@ -1,0 +1,40 @@
+# shellcheck shell=bash
+# What the mf_*.sh steps share. Like Kaldi's own steps, they run from a recipe's directory.
+
+fail() {
+  echo "$(basename "$0"): $*" >&2
+  exit 1
+}
+
+require() {
+  local file
+  for file in "$@"; do
+    [ -f "$file" ] || fail "no such file $file"
+  done
+}
+
+# run_jobs <cmd> <nj> <log with JOB in it> <command...>: on failure, shows why.
+run_jobs() {
+  local cmd=$1 nj=$2 log=$3 job
+  shift 3
+  # shellcheck disable=SC2086 # $cmd holds a program and its options.
+  $cmd JOB=1:"$nj" "$log" set -o pipefail '&&' "$@" && return
+  for job in $(seq "$nj"); do
+    grep -h -m 1 '^ERROR' "${log/JOB/$job}" >&2 || true
+  done
+  fail "a job failed; see ${log/JOB/*}"
+}
+
+# split_table <table> <nj> <prefix>: writes <prefix>.1 to <prefix>.<nj>.
+split_table() {
+  local parts=() job
+  for job in $(seq "$2"); do parts+=("$3.$job"); done
+  utils/split_scp.pl "$1" "${parts[@]}"
+}
+
+# join_scripts <prefix> <nj> <table>: the table appears whole or not at all.
+join_scripts() {
+  local job
+  for job in $(seq "$2"); do cat "$1.$job.scp"; done > "$3.partial"
+  mv "$3.partial" "$3"
+}
