@@ -1,0 +1,97 @@
+import importlib
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from support import ROOT, TOY, noisy_speech, read_ark, toy_speech, write_wav
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared"
+    if not (folder / "data").is_dir():
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up("needs the benchmark corpora in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def kaldi():
+    if not os.environ.get("KALDI_ROOT"):
+        pytest.skip("needs Kaldi: set KALDI_ROOT")
+    return Path(os.environ["KALDI_ROOT"])
+
+
+class Tools:
+    """Runs the executables in this process, in a fresh folder."""
+
+    def __init__(self, capfd):
+        self.capfd = capfd
+
+    def status(self, name, *arguments):
+        self.capfd.readouterr()
+        module = importlib.import_module("kaldi_mf.cli." + name.replace("-", "_"))
+        status = module.main(["--print-args=false", *map(str, arguments)])
+        return status, self.capfd.readouterr().err
+
+    def __call__(self, name, *arguments):
+        status, log = self.status(name, *arguments)
+        assert status == 0, log
+        return log
+
+    def matrices(self, name, *arguments):
+        self(name, *arguments, "ark:result.ark")
+        return read_ark("result.ark")
+
+    def refuses(self, name, *arguments, saying):
+        status, log = self.status(name, *arguments)
+        errors = [line for line in log.splitlines() if not line.startswith(("WARNING", "LOG"))]
+        assert status == 1 and len(errors) == 1, log
+        for words in [saying] if isinstance(saying, str) else saying:
+            assert words in errors[0]
+
+
+@pytest.fixture
+def mf(capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Tools(capfd)
+
+
+@pytest.fixture(scope="session")
+def toy(tmp_path_factory):
+    """The toy utterances as a data directory, clean and in hiss, with their log-Mel and masks."""
+    from kaldi_mf.cli import compute_fbank_feats
+
+    folder = tmp_path_factory.mktemp("toy")
+    keys = sorted(path.stem for path in (TOY / "audio").iterdir())
+    for name, make in {"clean": toy_speech, "wav": lambda key: noisy_speech(key, 12)}.items():
+        rows = [f"{key} {write_wav(folder / f'{key}.{name}.wav', make(key))}\n" for key in keys]
+        (folder / f"{name}.scp").write_text("".join(rows))
+    for name in ("text", "utt2spk"):
+        (folder / name).write_text((TOY / name).read_text())
+    oracle = [
+        "--mask=oracle",
+        f"--clean=scp:{folder}/clean.scp",
+        f"--write-mask=ark:{folder}/oracle.ark",
+    ]
+    for name, flags in {"wav": oracle, "clean": []}.items():
+        tables = [f"scp:{folder}/{name}.scp", f"ark:{folder}/{name}.ark"]
+        assert compute_fbank_feats.main(["--reconstruct=none", *flags, *tables]) == 0
+    return folder

@@ -1,0 +1,88 @@
+"""Kaldi's unchanged scripts and programs, with our line in path.sh."""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, TOY, assert_same_tables, read_ark, shell, wer
+
+from kaldi_mf.io.tables import matrix_table
+
+
+@pytest.fixture
+def recipe(kaldi, toy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("steps", "utils"):
+        (tmp_path / name).symlink_to(kaldi / "egs/wsj/s5" / name)
+    shutil.copy(ROOT / "egs/an4/s5/path.sh", ".")
+    for name in ("local", "conf"):
+        shutil.copytree(ROOT / "egs/an4/s5" / name, name)
+    shutil.copytree(TOY, "exp/toy")
+    shutil.copytree(toy, "data", ignore=shutil.ignore_patterns("*.wav", "*.ark", "clean.*"))
+    (tmp_path / "conf/fbank.conf").write_text("--mask=chi2\n")
+
+    def run(command, succeeds=True):
+        done = shell(f"set -e; . ./path.sh; {command}")
+        assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    run("utils/fix_data_dir.sh data")
+    return run
+
+
+def table(path):
+    return dict(matrix_table(f"scp:{path}"))
+
+
+@pytest.mark.parametrize("segments", [False, True])
+@pytest.mark.parametrize("kind", ["mfcc", "fbank"])
+def test_stock_scripts_give_our_features_for_any_nj(recipe, kind, segments):
+    if segments:
+        recipe("awk '{print $1, $1, 0.1, 1.2}' data/wav.scp > data/segments")
+    cut = "--segments=data/segments" * segments
+    recipe(f"mf-compute-{kind}-feats --config=conf/{kind}.conf {cut} scp:data/wav.scp ark:expected")
+    for jobs in (1, 3):
+        recipe(
+            f"steps/make_{kind}.sh --nj {jobs} --compress false data;"
+            "steps/compute_cmvn_stats.sh data"
+        )
+        recipe("utils/validate_data_dir.sh data")
+        assert_same_tables(table("data/feats.scp"), read_ark("expected"))
+
+
+def test_kaldis_decoders_agree_with_ours(recipe):
+    options, scoring = "--nj 2 --config conf/decode.config", "--utt2spk=ark:data/utt2spk"
+    ours = f"mf-decode {scoring} --ref=data/text exp/toy"
+    recipe("steps/make_mfcc.sh --nj 2 data; steps/compute_cmvn_stats.sh data")
+    theirs = recipe(f"steps/decode.sh {options} exp/toy data exp/toy/a; cat exp/toy/a/wer_15")
+    assert wer(theirs) == pytest.approx(wer(recipe(f"{ours} scp:data/feats.scp ark:hyp")), abs=1)
+
+    recipe(
+        "steps/make_fbank.sh --nj 2 --fbank-config conf/fbank_plain.conf data;"
+        "mf_compute_masks.sh --nj 3 data"
+    )
+    theirs = recipe(f"mf_decode.sh {options} exp/toy data exp/toy/b; cat exp/toy/b/wer_15")
+    likes = f"mf-gmm-compute-likes {scoring} exp/toy scp:data/feats.scp scp:data/masks.scp ark:-"
+    assert wer(theirs) == pytest.approx(
+        wer(recipe(f"{likes} | {ours} --loglikes ark:- ark:hyp")), abs=1
+    )
+
+
+def test_reconstructing_a_feature_directory(recipe):
+    recipe("steps/make_fbank.sh --nj 2 --fbank-config conf/fbank_plain.conf data")
+    for jobs in (1, 3):
+        recipe(
+            f"mf_reconstruct_feats.sh --nj {jobs} --output mfcc --feat-config conf/mfcc.conf "
+            f"data new{jobs}"
+        )
+        recipe(f"utils/validate_data_dir.sh new{jobs}")
+    assert_same_tables(table("new1/feats.scp"), table("new3/feats.scp"))
+    assert np.shape(table("new1/feats.scp")["m7-00"])[1] == 13
+    assert "is the source" in recipe("mf_reconstruct_feats.sh data ./data", succeeds=False)
+
+
+def test_a_failed_job_names_its_utterance_and_fails_the_step(recipe):
+    recipe("sed -i 's|^m7-02 .*|m7-02 absent.wav|' data/wav.scp")
+    assert "key m7-02" in recipe("mf_compute_masks.sh --nj 2 data", succeeds=False)
+    recipe("test ! -e data/masks.scp")
+    recipe("compute-mfcc-feats scp:data/wav.scp ark:- | copy-feats ark:- ark:out", succeeds=False)

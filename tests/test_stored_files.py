@@ -1,0 +1,56 @@
+"""What a release stored must open in every later one, and give what it gave then."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import DATA, TOY, read_ark, write_ark
+
+from kaldi_mf import Extractor, MfError
+from kaldi_mf.store import BUILT_IN
+
+STORED = DATA / "stored/1"
+COMMANDS = json.loads((STORED / "commands.json").read_text())
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_stored_models_give_what_they_gave(mf, tmp_path, name):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(TOY, "toy")
+    found = mf.matrices(*COMMANDS[name].split())["utt"]
+    np.testing.assert_allclose(found, read_ark("expected.ark")[name], rtol=1e-3, atol=0.01)
+
+
+@pytest.mark.parametrize("flag", ["--num-mel-bins=24", "--sample-frequency=8000", "--low-freq=64"])
+def test_a_model_of_another_front_end_names_the_option(mf, flag):
+    for model in (f"--prior={STORED}/gmm.npz", f"--mask-model={STORED}/neural.npz"):
+        mf.refuses(
+            "compute-mfcc-feats", model, flag, "scp:unread", "ark:out", saying=flag.split("=")[0]
+        )
+
+
+def test_wrong_kinds_versions_and_pickles(mf):
+    features = write_ark("f", {"a": np.ones((3, 23))})
+    arrays = dict(np.load(STORED / "gmm.npz"))
+    newer = str(arrays["header"]).replace('"version": 1', '"version": 2')
+    np.savez("newer", **arrays | {"header": np.array(newer)})
+    np.savez("pickled", **arrays | {"relative": np.array([{}])})
+    np.savez("short", **arrays | {"diagonal_means": np.ones((2, 2))})
+    causes = {
+        STORED / "neural.npz": "holds a neural",
+        "newer.npz": "upgrade",
+        "pickled.npz": "pickle",
+    }
+    for path, cause in (
+        causes | {"short.npz": "damaged", "f": "no usable", "absent": "No such"}
+    ).items():
+        mf.refuses(
+            "reconstruct-feats", f"--prior={path}", features, "ark:out", saying=[str(path), cause]
+        )
+    with pytest.raises(MfError, match="neural-online"):
+        Extractor(mask_model=STORED / "neural.npz").stream()
+
+
+def test_the_built_in_models_stay_small():
+    assert 0 < sum(path.stat().st_size for path in BUILT_IN.iterdir()) < 15e6
