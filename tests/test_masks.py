@@ -15,7 +15,7 @@ from kaldi_mf.masks.bayes import Classifier
 from kaldi_mf.masks.chi2 import Chi2Mask, filter_freedom, trained_freedom
 from kaldi_mf.masks.confidence import within_any
 from kaldi_mf.masks.noise import NoiseTracker
-from kaldi_mf.masks.running import RunningFloor, RunningSum
+from kaldi_mf.masks.running import RunningFloor, RunningSum, decaying_sums
 from kaldi_mf.masks.table import MASKS
 
 FRONT = FrontEnd(FrontOptions())
@@ -77,6 +77,12 @@ def test_running_floor_against_its_recursion(values, rise, data):
     floor, cut = RunningFloor(rise), data.draw(st.integers(1, len(values) - 1))
     found = [floor(np.array(part)[:, None]) for part in (values[:cut], values[cut:])]
     np.testing.assert_allclose(np.vstack(found)[:, 0], expected, atol=1e-4)
+
+
+@given(st.integers(1, 100), st.floats(0, 1))
+def test_decaying_sums_against_their_recursion(length, decay):
+    values = np.random.default_rng(length).random((length, 2))
+    np.testing.assert_allclose(decaying_sums(values, decay), RunningSum(decay)(values))
 
 
 @pytest.mark.parametrize("lookahead", [0, 1, 3, -1])

@@ -20,7 +20,7 @@ from kaldi_mf.gmm.model import AcousticModel
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions
 from kaldi_mf.maths.cells import add_correlated_cells, add_diagonal_cells
-from kaldi_mf.maths.normal import factor_table
+from kaldi_mf.maths.normal import density_factor, mass_factor
 from kaldi_mf.pipeline import Pipeline
 
 MODES = ["plain", "bounded", "soft", "uncertainty"]
@@ -32,6 +32,16 @@ def f4(*parts):
     return [np.ascontiguousarray(part, np.float32) for part in parts]
 
 
+def test_the_normal_factors_everywhere():
+    z = np.linspace(-200, 12, 5001).astype("f4")
+    exponent = np.minimum(z.astype(float), 0) ** 2 / 2
+    expected = np.exp(special.log_ndtr(z.astype(float)) + exponent)
+    np.testing.assert_allclose([mass_factor(x) for x in z], expected, rtol=3e-5)
+    near = z[z < 4]
+    expected = stats.norm.pdf(np.maximum(near, 0))
+    np.testing.assert_allclose([density_factor(x) for x in near], expected, rtol=5e-5)
+
+
 @pytest.mark.parametrize("z", [-40, -9.3, -1.01, 0, 0.7, 5, 40])
 @pytest.mark.parametrize("present", [0, 0.4])
 def test_the_integral_holds_far_into_the_tail(z, present):
@@ -41,9 +51,7 @@ def test_the_integral_holds_far_into_the_tail(z, present):
     )[0]
     expected = peak + np.log(0.1 * area + present * np.exp(stats.norm.logpdf(z) - peak) / 2)
     scores = np.zeros((1, 1), "f4")
-    add_diagonal_cells(
-        *f4([[3 + 2 * z]], [[present]], [[0.1]], [[3]], [[0.5]]), factor_table(), scores
-    )
+    add_diagonal_cells(*f4([[3 + 2 * z]], [[present]], [[0.1]], [[3]], [[0.5]]), scores)
     assert scores[0, 0] == pytest.approx(expected, abs=3e-4)
 
 
@@ -70,7 +78,7 @@ def test_correlated_cells_against_scipy(seed, bounds):
         )
     scores, triangles = np.zeros(count, "f4"), covariances[:, *np.tril_indices(size)].T
     parts = f4(known, ~known * bounds, means.T, triangles)
-    add_correlated_cells(values.astype("f4"), known, *parts, factor_table(), scores)
+    add_correlated_cells(values.astype("f4"), known, *parts, scores)
     np.testing.assert_allclose(scores, expected, rtol=2e-4)
 
 

@@ -26,7 +26,10 @@ for rate in 8 16; do
 done
 
 network=(mf-train-mask --compile --noise="$work/noise" "$work/speech")
-make_model neural "${network[@]}" --steps=10000 --checkpoint="$work/neural.checkpoint"
+offline=(--steps=10000 --checkpoint="$work/neural.checkpoint")
+[ -f "$work/trained.npz" ] || "${network[@]}" "${offline[@]}" --portable "$work/trained.npz"
+# The checkpoint is finished, so this only sharpens it.
+make_model neural "${network[@]}" "${offline[@]}" --sharpen=1.3
 make_model neural-online "${network[@]}" --steps=3000 --checkpoint="$work/online.checkpoint" \
-  --online --mask-model="$models/neural.npz" --learning-rate=0.003
+  --online --mask-model="$work/trained.npz" --learning-rate=0.003 --sharpen=1.3
 echo "Copy $models/*.npz to kaldi_mf/models/"

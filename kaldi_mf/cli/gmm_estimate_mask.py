@@ -15,7 +15,7 @@ from kaldi_mf.gmm.recogniser import Normaliser
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.masks.confidence import ConfidenceMask
-from kaldi_mf.masks.noise import NEPERS_PER_DB, NoiseTracker
+from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.options import build, options_of
 from kaldi_mf.pipeline import FRONT_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.result import Result
@@ -51,9 +51,9 @@ def run(values: Values, arguments: list[str]) -> int:
         return mask.astype(np.float32)
 
     def next_mask(result: Result, normaliser: Normaliser) -> Array:
-        return joint(
-            result, normaliser, start.posterior_snr(Observation(result.noisy)) / NEPERS_PER_DB
-        )
+        """Noise that happens to fit a state is still noise, so the floor keeps its say."""
+        above = start.above_floor(Observation(result.noisy))
+        return start.where_active(joint(result, normaliser) & above).astype(np.float32)
 
     results = models.reconstruct_all(inputs, recogniser)
     for step in [first_mask] + [next_mask] * joint.options.num_iters:

@@ -30,6 +30,7 @@ class MaskTraining:
     type: str = option("neural", "The estimator to train", choices=("neural", "bayes", "chi2"))
     portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
     checkpoint: str = option("", "neural: save here every minute, and resume from here")
+    sharpen: float = option(1.0, "neural: finally scale the logits by this", low=0.1, high=10)
     bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
     bayes_components: int = option(3, "bayes: Gaussians in each class", low=1, high=64)
     bayes_snr: float = option(0.0, "bayes: reliable means above this SNR, in dB", low=-30, high=30)
@@ -88,6 +89,7 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
         compiled=options.compile,
     )
+    weights = network.sharpened(weights, own.sharpen)
     return StoredModel(model_kind(options.online), front.options, weights), len(corpus.speech)
 
 

@@ -22,17 +22,14 @@ _BLOCK_FRAMES = 64
 
 @dataclass(frozen=True)
 class JointOptions:
-    num_iters: int = option(2, "Iterations of EM; 0 decodes with the starting mask", low=0, high=99)
+    num_iters: int = option(1, "Iterations of EM; 0 decodes with the starting mask", low=0, high=99)
     em_alpha: float = option(
-        0.1,
+        0.01,
         "A cell is drowned if its states give this little chance of as much",
         low=1e-9,
         high=0.5,
     )
     em_states: int = option(3, "Competing states weighed for each frame", low=1, high=100)
-    em_floor: float = option(
-        3.0, "Cells under this many dB above the noise floor stay drowned", low=-999, high=99
-    )
 
 
 def conditional_scores(deviations: Array, covariances: Array, reliable: Array) -> Array:
@@ -78,8 +75,8 @@ class JointEstimator:
         edge = NormalDist().inv_cdf(1 - self.options.em_alpha)
         return np.einsum("tk,tkc->tc", weights, np.maximum(scores, 0) ** 2) < edge**2
 
-    def __call__(self, result: Result, normaliser: Normaliser, snr_db: Array) -> Array:
-        """The next mask, from the result's own."""
+    def __call__(self, result: Result, normaliser: Normaliser) -> Array:
+        """The cells that the likely states can explain, given the result's own mask."""
         assert result.mask is not None
         form = self.scorer.form(result, normaliser)
         parts = result.noisy, result.mask > self.scorer.threshold, *self._expect(result, normaliser)
@@ -87,4 +84,4 @@ class JointEstimator:
             self._maximise(form, *(part[start : start + _BLOCK_FRAMES] for part in parts))
             for start in range(0, len(result.noisy), _BLOCK_FRAMES)
         ]
-        return (np.concatenate(blocks) & (snr_db > self.options.em_floor)).astype(np.float32)
+        return np.concatenate(blocks)

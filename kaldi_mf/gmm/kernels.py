@@ -3,11 +3,10 @@
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.maths.cells import FOLD, fold
+from kaldi_mf.maths.cells import FOLD, TILE, fold
 from kaldi_mf.maths.compiled import kernel
 
 f32 = np.float32
-_TILE = 512  # Gaussians whose parameters stay in the cache while all frames pass.
 
 
 @kernel
@@ -50,19 +49,29 @@ def mark_best(row: Array, bounds: Array, chosen: Array) -> None:
 def add_widened(values: Array, extra: Array, means: Array, variances: Array, scores: Array) -> None:
     """Adds log N(values; means, variances + extra). The Gaussians are on the last axis."""
     dims, count = means.shape
-    for first in range(0, count, _TILE):
-        last = min(count, first + _TILE)
+    for first in range(0, count, TILE):
+        last = min(count, first + TILE)
         sums, products = np.empty(last - first, f32), np.ones(last - first)
         for t in range(len(values)):
             sums[:] = dims * 1.8378770664093453  # log 2π
-            for d in range(dims):
-                value, added = values[t, d], extra[t, d]
+            for d in range(0, dims, 2):  # Two dimensions share one division.
+                e = min(d + 1, dims - 1)
+                paired = f32(e - d)
+                value, added, value_2, added_2 = (
+                    values[t, d],
+                    extra[t, d],
+                    values[t, e],
+                    extra[t, e],
+                )
                 mean, variance = means[d, first:last], variances[d, first:last]
+                mean_2, variance_2 = means[e, first:last], variances[e, first:last]
                 for g in range(len(sums)):
                     width, gap = variance[g] + added, value - mean[g]
-                    sums[g] += gap * gap / width
-                    products[g] *= width
-                if (d + 1) % FOLD == 0 or d + 1 == dims:
+                    width_2 = (variance_2[g] + added_2) * paired + (f32(1) - paired)
+                    gap_2 = (value_2 - mean_2[g]) * paired
+                    sums[g] += (gap * gap * width_2 + gap_2 * gap_2 * width) / (width * width_2)
+                    products[g] *= width * width_2
+                if (d + 2) % FOLD == 0 or d + 2 >= dims:
                     fold(sums, products)
             row = scores[t, first:last]
             for g in range(len(sums)):

@@ -41,6 +41,8 @@ class LogMelForm:
         rows, others = np.tril_indices(bins)
         self._products = (self.basis[:, rows] * self.basis[:, others]).T.astype(np.float32)
         self._shared = self.shared[rows, others, None].astype(np.float32)
+        self._basis = self.basis.T.astype(np.float32)
+        self._origin = self.origin[:, None].astype(np.float32)
         self._parameters = [
             np.ascontiguousarray(part[:, self.dims], np.float32)
             for part in (self.model.means, self.model.variances)
@@ -58,6 +60,7 @@ class LogMelForm:
 
     def packed(self, gaussians: Array) -> tuple[Array, Array]:
         """Means and lower triangles, with the Gaussians on the last axis."""
-        triangles = self._products @ self._parameters[1][gaussians].T
+        means, variances = (part.take(gaussians, axis=0).T for part in self._parameters)
+        triangles = self._products @ variances
         triangles += self._shared
-        return np.ascontiguousarray(self.means(gaussians).T, np.float32), triangles
+        return self._basis @ means + self._origin, triangles

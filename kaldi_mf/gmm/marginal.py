@@ -16,7 +16,6 @@ from kaldi_mf.gmm.log_mel_form import LogMelForm
 from kaldi_mf.gmm.mask_probs import MaskProbabilities
 from kaldi_mf.gmm.recogniser import Normaliser, Recogniser
 from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions, cell_variance
-from kaldi_mf.maths.normal import factor_table
 from kaldi_mf.options import option
 from kaldi_mf.priors.gmm import GmmPrior
 from kaldi_mf.result import Result
@@ -197,9 +196,7 @@ class MarginalScorer:
                 values, present, bounded = cells[order]
                 known = frames.reliable[frame] if order == 0 else present > 0
                 packed = everyone[order] if everyone else forms[order].packed(chosen)
-                add_correlated_cells(
-                    values, known, present, bounded, *packed, factor_table(), exact
-                )
+                add_correlated_cells(values, known, present, bounded, *packed, exact)
             scores[frame] = -1e30
             scores[frame, chosen] = exact
 
@@ -219,9 +216,7 @@ class MarginalScorer:
                 self._add_widened(frames, slice(kept, None), scores)
             parts = frames.heard[:, :static], frames.weights[:, 0], frames.weights[:, 1]
             values, present, bounded = map(np.ascontiguousarray, parts)
-            add_diagonal_cells(
-                values, present, bounded, self.means, self.inverses, factor_table(), scores
-            )
+            add_diagonal_cells(values, present, bounded, self.means, self.inverses, scores)
         if self.mask_probs:
             scores += self.mask_probs(frames.reliable)
         if forms:

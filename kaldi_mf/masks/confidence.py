@@ -60,7 +60,9 @@ class ConfidenceMask(Estimator):
     ) -> Array:
         below = NormalDist().inv_cdf(1 - self.confidence_alpha_low) * np.sqrt(variances)
         above = NormalDist().inv_cdf(1 - self.confidence_alpha_high) * np.sqrt(variances)
-        reliable = above_floor & within_any(log_mel, means - below, means + above)
+        return self.where_active(above_floor & within_any(log_mel, means - below, means + above))
+
+    def where_active(self, reliable: Array) -> Array:
         counts = reliable.sum(axis=1, keepdims=True)
         return reliable & (counts >= self.confidence_activity * counts.max())
 

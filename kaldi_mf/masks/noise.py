@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
-from kaldi_mf.masks.running import RecentMean, RunningFloor, RunningSum
+from kaldi_mf.masks.running import RecentMean, RunningFloor, RunningSum, decaying_sums
 from kaldi_mf.options import option
 
 NEPERS_PER_DB = float(np.log(10) / 10)
@@ -33,7 +33,8 @@ class NoiseTracker:
         smooth = np.log(run.smooth(padded)[-len(power) :])
         floor = np.minimum(run.floor(smooth), RunningFloor(run.floor.rise)(smooth[::-1])[::-1])
         terms = run.weighted(power, smooth, floor)
-        return run.mean(run.sums(terms) + RunningSum(run.sums.decay)(terms[::-1])[::-1])
+        past, future = (decaying_sums(terms[::way], run.sums.decay)[::way] for way in (1, -1))
+        return run.mean(past + future)
 
     def spectrum(self, observed: Observation, front: FrontEnd) -> Array:
         """The same noise in each FFT bin."""

@@ -1,5 +1,7 @@
 """Running floors, means and sums over time, which a stream can feed in pieces."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from kaldi_mf.arrays import Array
@@ -55,3 +57,14 @@ class RunningSum:
             self.last = row
         self.last = np.copy(self.last)
         return totals
+
+
+def decaying_sums(values: Array, decay: float, block: int = 32) -> Array:
+    """RunningSum over a whole recording, a block of rows at a time."""
+    lags = np.arange(block)[:, None] - np.arange(block)
+    weights = np.tril(decay ** np.abs(lags))
+    padded = np.pad(values, ((0, -len(values) % block), (0, 0)))
+    totals = weights @ padded.reshape(-1, block, values.shape[1])
+    for earlier, later in pairwise(totals):
+        later += decay * weights[:, :1] * earlier[-1]
+    return totals.reshape(padded.shape)[: len(values)]

@@ -1,7 +1,7 @@
 """Kernels for cells that are present, bounded from above, or a mix of the two.
 
 Arrays hold the Gaussians on their last axis, so that the inner loops run as SIMD.
-A cell's likelihood is present·N(y) + bounded·Φ(y); `table` is normal.factor_table().
+A cell's likelihood is present·N(y) + bounded·Φ(y).
 """
 
 import math
@@ -10,20 +10,13 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.maths.compiled import kernel
-from kaldi_mf.maths.normal import HIGHEST, LOWEST, STEPS
+from kaldi_mf.maths.normal import density_factor, mass_factor
 
 f32 = np.float32
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LANES = 64  # Gaussians factored side by side; their matrices then fit in the cache.
-FOLD = 20  # Factors multiplied between two logarithms.
-
-
-@kernel
-def _factors(z: np.float32, table: Array) -> tuple[np.float32, np.float32]:
-    place = (min(max(z, f32(LOWEST)), f32(HIGHEST)) - f32(LOWEST)) * f32(STEPS)
-    row = np.uint32(place)
-    part = place - f32(row)
-    return table[row, 0] + part * table[row, 1], table[row, 2] + part * table[row, 3]
+TILE = 1024  # Gaussians whose parameters stay in the cache while all frames pass.
+FOLD = 24  # Factors multiplied between two logarithms.
 
 
 @kernel
@@ -32,26 +25,29 @@ def _add_cell(
     inverse: Array,
     present: float,
     bounded: float,
-    table: Array,
+    factors: Array,
     sums: Array,
     products: Array,
 ) -> None:
-    """One cell under many Gaussians, from its z-scores and their inverse deviations."""
+    """One cell under many Gaussians, from its z-scores and their inverse deviations.
+
+    `factors` is scratch space: a loop that mixed in the float64 products would run far slower.
+    """
+    on_density, on_mass = f32(present), f32(bounded)
     if bounded == 0:
         for g in range(len(z)):
             sums[g] -= f32(0.5) * z[g] * z[g] + f32(_LOG_ROOT_2PI)
-            products[g] *= present * inverse[g]
+            products[g] *= on_density * inverse[g]
         return
+    for g in range(len(z)):
+        factors[g] = on_mass * mass_factor(z[g])
+    if present > 0:
+        for g in range(len(z)):
+            factors[g] += on_density * density_factor(z[g]) * inverse[g]
     for g in range(len(z)):
         below = min(z[g], f32(0))
         sums[g] -= f32(0.5) * below * below
-    if present == 0:
-        for g in range(len(z)):
-            products[g] *= f32(bounded) * _factors(z[g], table)[0]
-    else:
-        for g in range(len(z)):
-            mass, density = _factors(z[g], table)
-            products[g] *= f32(present) * density * inverse[g] + f32(bounded) * mass
+        products[g] *= factors[g]
 
 
 @kernel
@@ -74,25 +70,30 @@ def add_diagonal_cells(
     bounded: Array,
     means: Array,
     inverses: Array,
-    table: Array,
     scores: Array,
 ) -> None:
     """Adds to scores (frames x Gaussians) the cells with a bounded part."""
-    count = means.shape[1]
-    z, products = np.empty(count, f32), np.ones(count)
-    for t in range(len(values)):
-        taken = 0
-        for d in range(values.shape[1]):
-            if bounded[t, d] > 0:
-                value, mean, inverse = values[t, d], means[d], inverses[d]
-                for g in range(count):
-                    z[g] = (value - mean[g]) * inverse[g]
-                _add_cell(z, inverse, present[t, d], bounded[t, d], table, scores[t], products)
-                taken += 1
-                if taken % FOLD == 0:
-                    fold(scores[t], products)
-        if taken % FOLD:
-            fold(scores[t], products)
+    for first in range(0, means.shape[1], TILE):
+        last = min(means.shape[1], first + TILE)
+        z, factors = np.empty(last - first, f32), np.empty(last - first, f32)
+        products = np.ones(last - first)
+        for t in range(len(values)):
+            sums, taken = scores[t, first:last], 0
+            for d in range(values.shape[1]):
+                if bounded[t, d] > 0:
+                    value, mean, inverse = (
+                        values[t, d],
+                        means[d, first:last],
+                        inverses[d, first:last],
+                    )
+                    for g in range(len(z)):
+                        z[g] = (value - mean[g]) * inverse[g]
+                    _add_cell(z, inverse, present[t, d], bounded[t, d], factors, sums, products)
+                    taken += 1
+                    if taken % FOLD == 0:
+                        fold(sums, products)
+            if taken % FOLD:
+                fold(sums, products)
 
 
 @kernel
@@ -103,7 +104,6 @@ def add_correlated_cells(
     bounded: Array,
     means: Array,
     covariances: Array,
-    table: Array,
     scores: Array,
 ) -> None:
     """Adds one frame's log-likelihood under full-covariance Gaussians to scores.
@@ -148,9 +148,7 @@ def add_correlated_cells(
                     work[g] -= left[g] * right[g]
             for g in range(lanes):
                 z[i, g] = work[g] * inverses[i, g]
-            _add_cell(
-                z[i, :lanes], inverses[i], present[cell], bounded[cell], table, sums, products
-            )
+            _add_cell(z[i, :lanes], inverses[i], present[cell], bounded[cell], work, sums, products)
             if (i + 1) % FOLD == 0 or i + 1 == size:
                 fold(sums, products)
 
@@ -163,7 +161,6 @@ def bounded_posterior(
     means: Array,
     inverses: Array,
     weights: Array,
-    table: Array,
 ) -> tuple[Array, Array]:
     """How far below each value the clean cell lies, and the variance of that.
 
@@ -178,15 +175,14 @@ def bounded_posterior(
             first = second = 0.0
             for g in likely:
                 z = (values[t, d] - means[d, g]) * inverses[d, g]
-                mass, density = _factors(z, table)
+                mass, density = mass_factor(z), density_factor(z)
                 hidden = bounded[t, d] * mass
                 share = weights[t, g] * hidden / (hidden + present[t, d] * density * inverses[d, g])
-                if z > -8:
+                if z > -5:
                     gap = z + density / mass
-                    square = 1 + z * gap
                 else:  # The two terms cancel; the truncated tail is all but exponential.
-                    gap = -1 / z + 2 / z**3
-                    square = 2 / z**2 - 10 / z**4
+                    gap = -1 / z + 2 / z**3 - 10 / z**5 + 55 / z**7
+                square = 1 + z * gap
                 first += share * gap / inverses[d, g]
                 second += share * square / inverses[d, g] ** 2
             drops[t, d], variances[t, d] = first, max(second - first * first, 0.0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.maths.normal import factor_table
 from kaldi_mf.reconstruct.base import Estimate, WithPrior
 
 
@@ -30,5 +29,5 @@ class Cluster(WithPrior):
         from kaldi_mf.reconstruct.cluster_kernels import fill_frames
 
         values = observed.log_mel - np.float32(self.gmm.level(observed.log_mel, mask))
-        filled = fill_frames(values, mask > self.threshold, *self._clusters, factor_table())
+        filled = fill_frames(values, mask > self.threshold, *self._clusters)
         return Estimate(observed.log_mel + (filled - values))

@@ -38,16 +38,13 @@ def fill_frames(
     means: Array,
     triangles: Array,
     precisions: Array,
-    table: Array,
 ) -> Array:
     filled = values.copy()
     for t in range(len(values)):
         if not reliable[t].all():
             present, bounded = reliable[t].astype(np.float32), (~reliable[t]).astype(np.float32)
             scores = log_weights.copy()
-            add_correlated_cells(
-                values[t], reliable[t], present, bounded, means, triangles, table, scores
-            )
+            add_correlated_cells(values[t], reliable[t], present, bounded, means, triangles, scores)
             best = np.argmax(scores)
             frame = bounded_map(values[t], reliable[t], means[:, best], precisions[best])
             for cell in range(len(frame)):

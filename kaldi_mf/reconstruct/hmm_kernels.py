@@ -107,7 +107,7 @@ def weigh_in_frequency(
 
 @kernel
 def smooth_posteriors(evidence: Array, start: Array, transitions: Array) -> Array:
-    """weigh_chain for hundreds of states: in float32, passing over the states that are ruled out."""
+    """weigh_chain for hundreds of states: in float32, passing over those that are ruled out."""
     steps, states = evidence.shape
     both = np.zeros((2, steps, states), np.float32)
     carried = np.empty(states, np.float32)

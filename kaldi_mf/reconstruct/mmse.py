@@ -6,7 +6,6 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.maths.normal import factor_table
 from kaldi_mf.options import option
 from kaldi_mf.priors.gmm import Mixture
 from kaldi_mf.reconstruct.base import Estimate, WithPrior
@@ -33,7 +32,7 @@ def posterior(
     exact, precisions = (bounded == 0).astype(np.float32), inverses**2
     slopes = [means * precisions, -precisions / 2, np.log(inverses) - means**2 * precisions / 2]
     scores = np.hstack([exact * values, exact * values**2, exact]) @ np.vstack(slopes)
-    cells.add_diagonal_cells(values, present, bounded, means, inverses, factor_table(), scores)
+    cells.add_diagonal_cells(values, present, bounded, means, inverses, scores)
     weights = np.exp(np.maximum(scale * (scores - scores.max(axis=1, keepdims=True)), -30))
     steady = np.exp(prior.log_weights, dtype=np.float32)
     if transitions is None:
@@ -41,9 +40,7 @@ def posterior(
     else:
         weights = smooth_posteriors(weights, steady, transitions)
     weights /= weights.sum(axis=1, keepdims=True)
-    drops, variances = cells.bounded_posterior(
-        values, present, bounded, means, inverses, weights, factor_table()
-    )
+    drops, variances = cells.bounded_posterior(values, present, bounded, means, inverses, weights)
     return values - drops, variances
 
 

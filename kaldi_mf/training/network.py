@@ -39,6 +39,13 @@ def made_causal(weights: Weights) -> dict[str, Array]:
     return moved
 
 
+def sharpened(weights: Weights, factor: float) -> dict[str, Array]:
+    """Scales the gains' logits. Regression hedges, and leaves pauses louder than a model likes."""
+    return {
+        name: part * factor if name.startswith("out") else part for name, part in weights.items()
+    }
+
+
 def _normalised(rows: Tensor) -> Tensor:
     return rows * torch.rsqrt(rows.square().mean(-1, keepdim=True) + NORM_EPSILON)
 

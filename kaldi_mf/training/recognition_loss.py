@@ -1,6 +1,5 @@
 """The user's own frozen GMM as a training loss."""
 
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -16,8 +15,8 @@ from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.training.listeners import Tensors, distance, filter_in_time, tensor
 from kaldi_mf.training.speech import Utterance
 
-_ACOUSTIC_SCALE = float(os.environ.get("AS", 0.3))
-_ENTROPY_WEIGHT = float(os.environ.get("AW", 0.5))
+_ACOUSTIC_SCALE = 0.3
+_ENTROPY_WEIGHT = 0.5
 _SCORED_CELLS = 500_000  # Frames x Gaussians for each example; large models see fewer frames.
 
 
