@@ -306,6 +306,11 @@ def test_em_writes_masks_and_better_words(mf, toy):
     assert wer(log) < toy_wer(mf, toy, "--marginalise=none")
 
 
+def test_a_conf_for_plain_features_does_not_disarm_the_scorer(mf, toy):
+    Path("conf").write_text("--use-energy=false\n--reconstruct=none")
+    assert toy_wer(mf, toy, "--config=conf") == toy_wer(mf, toy)
+
+
 def test_what_cannot_be_done_names_what_can(mf, toy):
     shutil.copytree(TOY, "lda")
     kaldiio.save_mat("lda/final.mat", np.eye(39, 117, dtype="f4"))

@@ -67,6 +67,11 @@ def test_a_bad_chunk_leaves_the_stream_usable(bad):
         stream.accept_waveform(AUDIO)
 
 
+def test_a_quiet_room_is_left_alone_before_the_first_word(rng):
+    room = rng.normal(0, 5, 6400)
+    assert np.median(streamed(Extractor(), [room])[1]) > 0.5
+
+
 def test_streams_on_threads_share_one_extractor():
     extractor, inputs = Extractor(), [np.array_split(np.roll(AUDIO, 999 * n), 20) for n in range(6)]
     with ThreadPoolExecutor(6) as pool:

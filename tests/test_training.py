@@ -146,6 +146,7 @@ def test_adaptation_never_writes_a_worse_model(mf, corpus):
 def test_adaptation_checks_its_inputs_before_it_trains(mf, alignments):
     through = "adapt", "--noise=noise", f"--model-dir={TOY}", "--ali=ark:ali", "data", "adapted"
     damages = {"frames, the audio": lambda a: a[5:], "transition-ids": lambda a: a + 9999}
+    damages["does not hear"] = lambda a: a * 37 % 200 + 1
     for cause, damage in damages.items():
         kaldiio.save_ark("ali", {key: damage(row) for key, row in alignments.items()})
         mf.refuses(*through, saying=cause)

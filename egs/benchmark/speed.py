@@ -17,16 +17,16 @@ from pathlib import Path
 
 import soundfile
 
+MASKS = ("subtraction", "sigmoid", "chi2", "spp", "onset", "confidence", "bayes")
 FEATURES = {
     "none": "--reconstruct=none",
     "default": "",
     "online": "--online=true",
-    **{f"{name} + mmse": f"--mask={name}" for name in ("subtraction", "chi2", "spp", "bayes")},
+    **{f"{name} + mmse": f"--mask={name}" for name in MASKS},
     **{
         f"subtraction + {name}": f"--mask=subtraction --reconstruct={name}"
-        for name in ("hmm-time", "hmm-freq", "hmm-2d", "cluster", "sparse")
+        for name in ("hmm-time", "hmm-freq", "hmm-2d", "cluster", "sparse", "subtraction")
     },
-    "subtraction + hmm-2d, 8 bits": "--mask=subtraction --reconstruct=hmm-2d --resolution=8",
 }
 MODES = ("none", "plain", "bounded", "soft", "uncertainty")
 

@@ -30,6 +30,8 @@ offline=(--steps=10000 --checkpoint="$work/neural.checkpoint")
 [ -f "$work/trained.npz" ] || "${network[@]}" "${offline[@]}" --portable "$work/trained.npz"
 # The checkpoint is finished, so this only sharpens it.
 make_model neural "${network[@]}" "${offline[@]}" --sharpen=1.3
-make_model neural-online "${network[@]}" --steps=3000 --checkpoint="$work/online.checkpoint" \
-  --online --mask-model="$work/trained.npz" --learning-rate=0.003 --sharpen=1.3
+[ -f "$work/causal.npz" ] || "${network[@]}" --steps=3000 --checkpoint="$work/causal.checkpoint" \
+  --online --mask-model="$work/trained.npz" --learning-rate=0.003 --portable "$work/causal.npz"
+make_model neural-online "${network[@]}" --steps=2800 --checkpoint="$work/online.checkpoint" \
+  --online --mask-model="$work/causal.npz" --learning-rate=0.002 --seed=1 --sharpen=1.3
 echo "Copy $models/*.npz to kaldi_mf/models/"

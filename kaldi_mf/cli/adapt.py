@@ -3,14 +3,20 @@
 import time
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.cli.training import NetworkOptions, check_target, starting_weights
 from kaldi_mf.errors import MfError, log
+from kaldi_mf.frontend.context import Moments
 from kaldi_mf.frontend.framing import count_frames
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.sources import AudioSource
+from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.tables import integer_table
 from kaldi_mf.masks.neural_layers import model_kind
@@ -20,6 +26,7 @@ from kaldi_mf.store import BUILT_IN, StoredModel
 from kaldi_mf.training.corpus import Corpus, read_corpus
 
 _RATE = 1.5e-3
+_WORST_MEAN_RANK = 0.15  # The share of pdfs that beat the aligned one.
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,24 @@ def _aligned(corpus: Corpus, rspecifier: str, model: AcousticModel, front: Front
     return Corpus(list(kept), list(kept.values()), corpus.noises)
 
 
+def _check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> None:
+    """Another model's alignments can have the right lengths and range, but not the right sounds."""
+    scorer, ranks = DiagonalScorer(recogniser.model), []
+    for utterance in corpus.speech[:: 1 + len(corpus.speech) // 20]:
+        source = AudioSource(pipeline.front, utterance.samples[: 30 * utterance.rate])
+        features, moments = pipeline.features(pipeline.run(source, method="none")), Moments()
+        moments.add(features)
+        likes = scorer(recogniser.model_input(recogniser.normaliser(moments)(features)))
+        assert utterance.pdfs is not None
+        aligned = np.take_along_axis(likes, utterance.pdfs[: len(likes), None], axis=1)
+        ranks.append((likes > aligned).mean(axis=1))
+    if np.concatenate(ranks).mean() > _WORST_MEAN_RANK:
+        raise MfError(
+            "the model does not hear in the audio what --ali says; "
+            "check that the alignments, --model-dir and --config belong together"
+        )
+
+
 def run(values: Values, arguments: list[str]) -> int:
     started = time.monotonic()
     data_dir, target = arguments
@@ -64,6 +89,7 @@ def run(values: Values, arguments: list[str]) -> int:
     seen = len(corpus.speech)
     if recogniser:
         corpus = _aligned(corpus, own.ali, recogniser.model, front.options)
+        _check_fit(corpus, recogniser, pipeline)
 
     from kaldi_mf.training import fit, neural
 

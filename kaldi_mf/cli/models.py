@@ -66,6 +66,15 @@ def open_model(directory: str, values: Values) -> tuple[Recogniser, str, Values]
     if conf and "config" not in values:
         values = read_config(str(conf), CONF_OPTIONS) | values
     values = {"num_mel_bins": 23, **values}
+    if (
+        values.get("reconstruct") == "none"
+    ):  # A conf file says so to keep the stored features plain.
+        del values["reconstruct"]
+    if values.get("subtract_mean") or not values.get("use_log_fbank", True):
+        raise MfError(
+            "--subtract-mean and --use-log-fbank=false cannot be followed through a model; "
+            "use mf-compute-mfcc-feats or mf-compute-fbank-feats, then mf-decode"
+        )
     kinds = [values["model_feats"]] if values.get("model_feats", "auto") != "auto" else None
     if not kinds:
         cepstral = "num_ceps" in values or (conf and conf.name == "mfcc.conf")

@@ -10,6 +10,7 @@ from kaldi_mf.cli.inputs import (
     input_option,
 )
 from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.errors import log
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.options import Option
 
@@ -21,6 +22,10 @@ def run(values: Values, arguments: list[str]) -> int:
     inputs = Inputs(
         values.get("output", "fbank"), values, values.get("input", "fbank"), source, *masks
     )
+    if values.get("reconstruct") == "none" and "config" in values:
+        log.warning(
+            "--reconstruct=none leaves the noise in; --reconstruct=auto overrides a --config"
+        )
     return extract(inputs, target, values.get("write_mask", ""))
 
 

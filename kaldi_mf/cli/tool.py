@@ -121,5 +121,7 @@ class Tool:
 
 
 def finish(done: int, seen: int) -> int:
+    if not seen:
+        log.warning("the input has no entries")
     log.info("Done %d out of %d utterances.", done, seen)
     return 0 if done else 1

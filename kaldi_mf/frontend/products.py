@@ -9,10 +9,20 @@ from kaldi_mf.arrays import Array
 
 Product = Callable[[Array, Array], Array]
 
-_TILE = 8
+_TILE = 4
+_CACHE_LINE = 64
 
 
-@dataclass(frozen=True)
+def aligned(matrix: Array) -> Array:
+    """A copy that starts on a cache line. BLAS reads small products' operands in place."""
+    room = np.empty(matrix.nbytes + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    copy = room[start : start + matrix.nbytes].view(matrix.dtype).reshape(matrix.shape)
+    copy[...] = matrix
+    return copy
+
+
+@dataclass(slots=True)
 class TiledProduct:
     """BLAS rounds by the shape of the call, so a stream always asks for the same shape.
 
@@ -24,6 +34,7 @@ class TiledProduct:
     def __call__(self, rows: Array, matrix: Array) -> Array:
         start = self.first % _TILE
         stop = start + len(rows)
-        tiles = np.zeros((-(-stop // _TILE), _TILE, len(matrix)), np.float32)
-        tiles.reshape(-1, len(matrix))[start:stop] = rows
-        return (tiles @ matrix).reshape(-1, matrix.shape[1])[start:stop]
+        inputs, outputs = matrix.shape
+        padded = np.zeros((stop + -stop % _TILE, inputs), np.float32)
+        padded[start:stop] = rows
+        return (padded.reshape(-1, _TILE, inputs) @ matrix).reshape(-1, outputs)[start:stop]

@@ -1,4 +1,4 @@
-"""Mask and transcript by generalised EM (Kim and Hasegawa-Johnson, section 2.2.1).
+"""Mask and transcript by generalised EM (Kim et al., section 2.2.1).
 
 The E step is eq. 8's: state posteriors over all the graph's hypotheses, not only the best.
 """

@@ -1,4 +1,4 @@
-"""A cepstral model as full-covariance Gaussians on the log-Mel (Kim and Hasegawa-Johnson 2.1).
+"""A cepstral model as full-covariance Gaussians on the log-Mel (Kim et al. 2.1).
 
 With c = x·M and M's pseudo-inverse A, the log-Mel is c·A plus a part that the features drop.
 The mean is μ·A and the covariance Aᵀ·diag(σ²)·A; the dropped part takes the prior's global

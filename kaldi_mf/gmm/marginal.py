@@ -83,8 +83,6 @@ class MarginalScorer:
                 f"--marginalise={self.mode} cannot pass through this model's LDA (final.mat); "
                 "use --marginalise=uncertainty"
             )
-        if not output.options.use_log_fbank:
-            raise MfError("the scorer needs log features; use mf-reconstruct-feats and mf-decode")
         self.diagonal, self.energy = DiagonalScorer(model), EnergyModel(front)
         self.propagation = Propagation(recogniser, output.dim, uncertainty)
         self.mask_probs = None

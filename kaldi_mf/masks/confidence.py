@@ -1,4 +1,4 @@
-"""The starting mask of Kim and Hasegawa-Johnson (section 2.2.2).
+"""The starting mask of Kim et al. (section 2.2.2).
 
 A cell is reliable if it stands above the noise floor, lies within the confidence interval of
 some Gaussian of the speech model, and its frame has enough such cells to be speech.

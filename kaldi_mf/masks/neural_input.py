@@ -1,6 +1,7 @@
 """What the mask network sees: pairs of frames, relative to the speech level and the noise floor.
 
-Training and recognition share this code. The recording's gain cancels out of all of it.
+Training and recognition share this code. The recording's gain cancels out of all of it, but for
+the first seconds of a stream.
 """
 
 import numpy as np
@@ -12,6 +13,9 @@ from kaldi_mf.masks.running import RecentMean, RunningFloor
 INPUTS = 5 * BANDS + 2
 # In nepers of power for each step of two frames; 0.02 is about 4 dB a second.
 _SLOW_RISE, _FAST_RISE, _LEVEL_DECAY = 0.02, 0.1, 0.002
+# Until it has heard speech, a stream cannot tell a quiet room from loud noise but by the level.
+# So it starts as if speech were at about -26 dBFS, and forgets that within seconds.
+_USUAL_LEVEL, _USUAL_DECAY = 14.0, 0.03
 _LEVEL_BANDS = 46  # Below 4 kHz, so that the level is the same at every sample rate.
 _DEPTH = 18.0  # Digital silence is no deeper than this under the level.
 
@@ -19,8 +23,11 @@ _DEPTH = 18.0  # Digital silence is no deeper than this under the level.
 class NetworkInput:
     """Offline, call it once with a whole recording; online, with successive pieces."""
 
-    def __init__(self, bands: BandMap, online: bool, earlier_level: float = -np.inf) -> None:
+    def __init__(
+        self, bands: BandMap, online: bool, earlier_level: float = -np.inf, misjudged: float = 0.0
+    ) -> None:
         self.bands, self.online = bands, online
+        self.usual_level = _USUAL_LEVEL + misjudged
         self.smooth = RecentMean(4)
         self.peaks = RunningFloor(_LEVEL_DECAY, -earlier_level)
         self.slow, self.fast = RunningFloor(_SLOW_RISE), RunningFloor(_FAST_RISE)
@@ -33,8 +40,11 @@ class NetworkInput:
             return np.zeros((0, INPUTS), np.float32), np.zeros((0, 2, BANDS), np.float32)
         smooth = self.smooth((pairs[:, 0] + pairs[:, 1]) / 2)
         loudness = np.log(np.exp(smooth[:, :_LEVEL_BANDS]).mean(axis=1, keepdims=True))
+        steps = self.peaks.count + np.arange(len(pairs))[:, None]
         level = -self.peaks(-loudness)
-        if not self.online:
+        if self.online:
+            level = np.maximum(level, (self.usual_level - _USUAL_DECAY * steps).astype(np.float32))
+        else:
             level = np.maximum(level, -RunningFloor(_LEVEL_DECAY)(-loudness[::-1])[::-1])
         smooth = np.maximum(smooth, level - _DEPTH)
         floor = self.slow(smooth)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
-from kaldi_mf.frontend.products import TiledProduct
+from kaldi_mf.frontend.products import TiledProduct, aligned
 from kaldi_mf.masks.neural_bands import BANDS
 from kaldi_mf.masks.neural_input import INPUTS
 from kaldi_mf.store import StoredModel
@@ -18,6 +18,7 @@ Weights = Mapping[str, Array]
 POOL_STEPS = 200
 POOL_BEFORE = (2, 5)
 NORM_EPSILON = 1e-4
+_ZERO = np.zeros((), np.float32)
 
 
 def model_kind(online: bool) -> str:
@@ -48,12 +49,13 @@ def load_weights(model: StoredModel) -> dict[str, Array]:
     hidden, width = model.array("down0", None, None).shape
     pooled = model.array(f"gather{POOL_BEFORE[0]}", width, None).shape[1]
     shapes = weight_shapes(width, hidden, pooled, count_blocks(model.arrays))
-    return {name: model.array(name, *shape) for name, shape in shapes.items()}
+    return {name: aligned(model.array(name, *shape)) for name, shape in shapes.items()}
 
 
 def _normalised(rows: Array) -> Array:
-    squares = np.einsum("ij,ij->i", rows, rows)
-    return rows * (1 / np.sqrt(squares / rows.shape[1] + NORM_EPSILON))[:, None]
+    width = rows.shape[1]
+    squares = np.einsum("ij,ij->i", rows, rows) + np.float32(width * NORM_EPSILON)
+    return rows * np.sqrt(np.float32(width) / squares)[:, None]
 
 
 class _Layer:
@@ -73,23 +75,25 @@ class _Block(_Layer):
         self.taps, self.up, self.bias, self.down = (
             weights[f"{name}{index}"] for name in ("taps", "up", "up_bias", "down")
         )
+        self.first, self.middle, self.last = self.taps
         self.dilation, self.ahead = block_reach(index, online)
         self.past = np.zeros((2 * self.dilation - self.ahead, len(self.up)), np.float32)
         self.waiting = self.past[:0]
 
     def __call__(self, rows: Array, final: bool) -> Array:
-        future = np.zeros((self.ahead * final, rows.shape[1]), np.float32)
-        context = np.concatenate([self.past, _normalised(rows), future])
+        context = np.concatenate([self.past, _normalised(rows)])
+        if final:
+            context = np.concatenate([context, np.zeros((self.ahead, len(self.up)), np.float32)])
         if len(self.waiting):
             rows = np.concatenate([self.waiting, rows])
         ready = max(0, len(context) - 2 * self.dilation)
         self.past, self.waiting = context[ready:], rows[ready:]
-        mixed = context[:ready] * self.taps[0]
-        mixed += context[self.dilation : self.dilation + ready] * self.taps[1]
-        mixed += context[2 * self.dilation :] * self.taps[2]
+        mixed = context[:ready] * self.first
+        mixed += context[self.dilation : self.dilation + ready] * self.middle
+        mixed += context[2 * self.dilation :] * self.last
         both = self.times(mixed, self.up)
         both += self.bias
-        gated = np.maximum(both[:, : len(self.down)], 0)
+        gated = np.maximum(both[:, : len(self.down)], _ZERO)
         gated *= both[:, len(self.down) :]
         out = self.times(gated, self.down)
         out += rows[:ready]

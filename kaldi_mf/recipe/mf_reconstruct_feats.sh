@@ -35,6 +35,10 @@ name=reconstructed_$(basename "$data")
 require "$source_dir/feats.scp" ${feat_config:+"$feat_config"}
 [ "$source_dir" -ef "$data" ] && fail "$data is the source; name a new directory"
 grep -q -F "/$name." "$source_dir/feats.scp" && fail "$source_dir's features would be overwritten"
+# The conf file may say so because it made the plain features.
+if [ -n "$feat_config" ] && grep -q -e '^--reconstruct=none' "$feat_config"; then
+  reconstruct_opts="--reconstruct=auto $reconstruct_opts"
+fi
 masks=
 [ -f "$source_dir/masks.scp" ] && masks=scp:$source_dir/masks.scp
 

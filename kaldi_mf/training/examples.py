@@ -136,7 +136,12 @@ class Examples:
         if self.rng.random() < 0.25:  # In a long recording, speech has been heard before.
             loudest = np.log(np.exp(clean.targets["clean_bands"][:, :46]).mean(axis=1).max())
             earlier = loudest + self.rng.normal(-0.3, 0.7)
-        inputs, snr = NetworkInput(bands, self.online, earlier)(log_bands)
+        misjudged = 0.0  # As if recorded at another gain, which only the online form notices.
+        if self.online:
+            misjudged = (
+                self.rng.normal(0, 0.8) if self.rng.random() < 0.7 else self.rng.uniform(-5, 6)
+            )
+        inputs, snr = NetworkInput(bands, self.online, earlier, misjudged)(log_bands)
         heard = {"inputs": inputs, "snr": snr, "bands": log_bands, "noisy": observed.log_mel}
         return heard | clean.targets
 
