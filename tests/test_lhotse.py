@@ -180,7 +180,8 @@ def test_a_directory_that_we_wrote_loads(mf, tmp_path):
 
 def test_the_example_and_the_command_line(tmp_path):
     done = shell(
-        f"python {ROOT}/egs/lhotse/run.py . && mf-lhotse feat write-default-config -f mf-fbank c.yml"
+        f"python {ROOT}/egs/lhotse/run.py ."
+        " && mf-lhotse feat write-default-config -f mf-fbank c.yml"
         " && mf-lhotse feat extract -f c.yml -j 2 recordings.jsonl.gz out",
         cwd=tmp_path,
     )

@@ -5,7 +5,6 @@ WAV_SCP lists plain files at 16 kHz, which are repeated to make the hours. Needs
 """
 
 import argparse
-import os
 import resource
 import subprocess
 import tempfile
@@ -36,9 +35,7 @@ def start_up(work: Path, files: list[str]) -> None:
     for name, command in {"--help": f"{TOOL} --help", "One utterance": job}.items():
         print(f"{name}: {np.median([wall_time(command) for _ in range(5)]):.2f} s")
     together = wall_time(f"for n in $(seq 20); do {job} & done; wait")
-    print(
-        f"20 such jobs at once: {together:.2f} s for all, on {len(os.sched_getaffinity(0))} cores"
-    )
+    print(f"20 such jobs at once: {together:.2f} s for all")
 
 
 def many_utterances(work: Path, files: list[str], per_hour: int) -> None:

@@ -66,9 +66,7 @@ def open_model(directory: str, values: Values) -> tuple[Recogniser, str, Values]
     if conf and "config" not in values:
         values = read_config(str(conf), CONF_OPTIONS) | values
     values = {"num_mel_bins": 23, **values}
-    if (
-        values.get("reconstruct") == "none"
-    ):  # A conf file says so to keep the stored features plain.
+    if values.get("reconstruct") == "none":  # A conf file says so for the stored features.
         del values["reconstruct"]
     if values.get("subtract_mean") or not values.get("use_log_fbank", True):
         raise MfError(

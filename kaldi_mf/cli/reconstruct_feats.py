@@ -23,9 +23,7 @@ def run(values: Values, arguments: list[str]) -> int:
         values.get("output", "fbank"), values, values.get("input", "fbank"), source, *masks
     )
     if values.get("reconstruct") == "none" and "config" in values:
-        log.warning(
-            "--reconstruct=none leaves the noise in; --reconstruct=auto overrides a --config"
-        )
+        log.warning("--reconstruct=none leaves the noise in; --reconstruct=auto overrides that")
     return extract(inputs, target, values.get("write_mask", ""))
 
 
