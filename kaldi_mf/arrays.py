@@ -55,4 +55,4 @@ def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def sigmoid(values: Array) -> Array:
-    return 1 / (1 + np.exp(-np.clip(values, -60, 60)))
+    return 1 / (1 + np.exp(-np.maximum(values, -60)))

@@ -39,11 +39,14 @@ def start_up(work: Path, files: list[str]) -> None:
 
 
 def many_utterances(work: Path, files: list[str], per_hour: int) -> None:
-    tenth, hour = (script(work / f"{n}.scp", files, n) for n in (per_hour // 10, per_hour))
-    runs = (f"{TOOL} {flags} ark:/dev/null" for flags in (tenth, hour, f"--nj=2 {hour}"))
-    small, one, two = map(wall_time, runs)
+    tenth, half, hour = (
+        f"{TOOL} {script(work / f'{part}.scp', files, per_hour // part)} ark:/dev/null"
+        for part in (10, 2, 1)
+    )
+    runs = tenth, hour, f"{hour} --nj=2", f"{half} & {half}; wait"
+    small, one, workers, jobs = np.median([list(map(wall_time, runs)) for _ in range(3)], axis=0)
     print(f"Ten times the utterances: {one / small:.1f} times as long")
-    print(f"An hour with --nj=2: {one / two:.2f} times as fast")
+    print(f"An hour as two jobs: {one / jobs:.2f} times as fast; with --nj=2: {one / workers:.2f}")
 
 
 def long_recording(work: Path, audio: np.ndarray) -> None:

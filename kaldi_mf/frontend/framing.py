@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.options import FrontOptions
@@ -40,10 +39,13 @@ def span(samples: Array, frames: range, options: FrontOptions, dropped: int = 0)
 
 
 def overlapping(samples: Array, size: int, shift: int) -> Array:
-    """A read-only view with one row for every `shift` samples."""
+    """A read-only view of contiguous samples, with one row for every `shift` of them."""
     shape = (1 + (len(samples) - size) // shift, size)
-    step = samples.strides[0]
-    return as_strided(samples, shape, (shift * step, step), writeable=False)
+    view = np.ndarray(
+        shape, samples.dtype, samples, 0, (shift * samples.itemsize, samples.itemsize)
+    )
+    view.flags.writeable = False
+    return view
 
 
 def window_function(options: FrontOptions) -> Array:

@@ -32,9 +32,13 @@ class TiledProduct:
     first: int
 
     def __call__(self, rows: Array, matrix: Array) -> Array:
-        start = self.first % _TILE
-        stop = start + len(rows)
-        inputs, outputs = matrix.shape
-        padded = np.zeros((stop + -stop % _TILE, inputs), np.float32)
-        padded[start:stop] = rows
-        return (padded.reshape(-1, _TILE, inputs) @ matrix).reshape(-1, outputs)[start:stop]
+        return tiled_product(rows, matrix, self.first)
+
+
+def tiled_product(rows: Array, matrix: Array, first: int) -> Array:
+    start = first % _TILE
+    stop = start + len(rows)
+    inputs, outputs = matrix.shape
+    padded = np.zeros((stop + -stop % _TILE, inputs), np.float32)
+    padded[start:stop] = rows
+    return (padded.reshape(-1, _TILE, inputs) @ matrix).reshape(-1, outputs)[start:stop]

@@ -34,10 +34,11 @@ class ScoringOptions:
         choices=("none", "plain", "bounded", "soft", "uncertainty"),
     )
     delta_mask: str = option(
-        "reconstruct",
+        "auto",
         "Deltas have no bound. static drops them with their cell, strict with any cell of their "
-        "window; reconstruct takes them, with their variance, from the reconstruction",
-        choices=("static", "strict", "reconstruct"),
+        "window; reconstruct takes them, with their variance, from the reconstruction; "
+        "auto is static for plain, else reconstruct",
+        choices=("auto", "static", "strict", "reconstruct"),
     )
     gselect: int = option(
         100, "MFCC models: Gaussians scored in full beside each pdf's best; 0 is all", low=0
@@ -96,7 +97,9 @@ class MarginalScorer:
         self.mixes = output.matrix != 0  # Which channels go into which feature.
         self.boundable = self.mixes.sum(axis=0) <= 1  # A log-Mel channel, or the energy.
         self.correlated = self.drops and output.kind == "mfcc"
-        self.streams = 1 if options.delta_mask == "reconstruct" else len(recogniser.taps)
+        dropped = options.delta_mask in ("static", "strict")
+        dropped |= (options.delta_mask, self.mode) == ("auto", "plain")
+        self.streams = len(recogniser.taps) if dropped else 1
 
     def _weights(self, mask: Array, values: Array, boundable: Array | bool) -> Array:
         reliable = mask > self.threshold

@@ -39,7 +39,8 @@ class NetworkInput:
         if not len(pairs):
             return np.zeros((0, INPUTS), np.float32), np.zeros((0, 2, BANDS), np.float32)
         smooth = self.smooth((pairs[:, 0] + pairs[:, 1]) / 2)
-        loudness = np.log(np.exp(smooth[:, :_LEVEL_BANDS]).mean(axis=1, keepdims=True))
+        low_bands = np.exp(smooth[:, :_LEVEL_BANDS])
+        loudness = np.log(low_bands.sum(axis=1, keepdims=True) / low_bands.shape[1])
         steps = self.peaks.count + np.arange(len(pairs))[:, None]
         level = -self.peaks(-loudness)
         if self.online:
@@ -55,7 +56,7 @@ class NetworkInput:
             floor, second = np.minimum(floor, backward), np.maximum(floor, backward)
 
         snr = np.zeros((len(pairs), 2, BANDS), np.float32)
-        snr[:, :, :count] = (pairs - floor[:, None]).clip(-4, 12)
+        snr[:, :, :count] = np.minimum(np.maximum(pairs - floor[:, None], -4), 12)
         inputs = np.zeros((len(pairs), INPUTS), np.float32)
         planes = inputs[:, :-2].reshape(len(pairs), 5, BANDS)
         planes[:, :2, :count] = np.maximum(pairs - level[:, None], -_DEPTH) / 3 + 1.5

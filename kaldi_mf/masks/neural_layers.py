@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
-from kaldi_mf.frontend.products import TiledProduct, aligned
+from kaldi_mf.frontend.products import aligned, tiled_product
 from kaldi_mf.masks.neural_bands import BANDS
 from kaldi_mf.masks.neural_input import INPUTS
 from kaldi_mf.store import StoredModel
@@ -53,9 +53,8 @@ def load_weights(model: StoredModel) -> dict[str, Array]:
 
 
 def _normalised(rows: Array) -> Array:
-    width = rows.shape[1]
-    squares = np.einsum("ij,ij->i", rows, rows) + np.float32(width * NORM_EPSILON)
-    return rows * np.sqrt(np.float32(width) / squares)[:, None]
+    width = float(rows.shape[1])
+    return rows * np.sqrt(width / (np.vecdot(rows, rows) + width * NORM_EPSILON))[:, None]
 
 
 class _Layer:
@@ -64,7 +63,7 @@ class _Layer:
         self.done = 0
 
     def times(self, rows: Array, matrix: Array) -> Array:
-        return TiledProduct(self.done)(rows, matrix) if self.online else rows @ matrix
+        return tiled_product(rows, matrix, self.done) if self.online else rows @ matrix
 
 
 class _Block(_Layer):
