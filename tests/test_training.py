@@ -129,16 +129,20 @@ def test_training_is_seeded_and_resumes(mf, corpus):
 @pytest.mark.parametrize("online", [False, True])
 def test_adaptation_through_the_model_helps(mf, alignments, online):
     optional("torch")
+    # One synthetic voice teaches little about the other, so each "speaker" here has both.
+    Path("data/utt2spk").write_text("".join(f"{key} {key[4]}\n" for key in alignments))
     flags = f"--model-dir={TOY}", "--ali=ark:ali", f"--online={online}"
-    log = mf("adapt", "--noise=noise", "--steps=12", *flags, "data", "adapted")
+    log = mf("adapt", "--noise=noise", "--steps=40", *flags, "data", "adapted")
     assert "Held-out loss fell" in log and "misrecognised" in log
     ours = Extractor(mask_model="adapted", online=online).compute(noisy_speech())
     assert not np.allclose(ours, Extractor(online=online).compute(noisy_speech()))
 
 
-def test_adaptation_never_writes_a_worse_model(mf, corpus):
+def test_adaptation_never_writes_a_worse_model(mf, corpus, monkeypatch):
     optional("torch")
-    log = mf("adapt", "--noise=noise", "--steps=4", "--learning-rate=1", "data", "adapted")
+    # A negative rate climbs the loss.
+    monkeypatch.setattr("kaldi_mf.cli.adapt._RATE", -0.3)
+    log = mf("adapt", "--noise=noise", "--steps=4", "data", "adapted")
     assert "did not help" in log
     assert np.array_equal(np.load("adapted")["up3"], np.load(BUILT_IN / "neural.npz")["up3"])
 

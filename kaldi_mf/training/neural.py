@@ -23,6 +23,7 @@ from kaldi_mf.training.recognition_loss import RecognitionLoss
 
 _JUDGED_BATCHES = 16
 _CHECKS = 4
+_SPARE_SECONDS = 5  # For the last step, saving, and Python's own start and exit.
 
 
 def train_general(
@@ -63,7 +64,8 @@ class _Judge:
         self.batches = [share.draw() for _ in range(_JUDGED_BATCHES)]
 
     @torch.no_grad()
-    def __call__(self, network: Network, name: str) -> float:
+    def __call__(self, network: Network, name: str) -> tuple[float, float]:
+        """The loss, and the share of frames misrecognised, which is 0 with no recogniser."""
         losses, errors, listener = [], [], self.share.listener
         for batch in self.batches:
             logits = network(batch["inputs"], batch["snr"])
@@ -74,7 +76,7 @@ class _Judge:
                 )
         frames = f", {100 * np.mean(errors):.1f}% of frames misrecognised" if errors else ""
         log.info("Held-out speakers in noise, %s: loss %.4f%s", name, np.mean(losses), frames)
-        return float(np.mean(losses))
+        return float(np.mean(losses)), float(np.mean(errors or 0))
 
 
 def adapt(
@@ -104,14 +106,15 @@ def adapt(
         listener = SoundListener(training)
     network, judge = Network(start, online), _Judge(Share(held_out, listener, 10))
     before_check = time.monotonic()
-    first = lowest = judge(network, "at the start")
-    left = deadline - time.monotonic() - (time.monotonic() - before_check) - 1
+    first, first_errors = judge(network, "at the start")
+    left = deadline - time.monotonic() - (time.monotonic() - before_check) - _SPARE_SECONDS
     shares = [Share(training, listener, 18), Share(training, listener, 2, coarse=True)]
     trainer = Trainer(network, shares, replace(schedule, seconds=left), compiled)
-    best, checks = start, 1 if left < 120 else _CHECKS
+    best, lowest, checks = start, first, 1 if left < 120 else _CHECKS
     for check in range(1, checks + 1):
         trainer.run(until=check / checks)
-        if (loss := judge(network, f"after {trainer.steps} steps")) < lowest:
+        loss, errors = judge(network, f"after {trainer.steps} steps")
+        if loss < lowest and errors <= first_errors:
             best, lowest = network.arrays(), loss
     if best is start:
         log.warning("Adaptation did not help the held-out speakers; keeping the starting weights")
