@@ -68,7 +68,7 @@ class Pipeline:
         self.online = choice.online
         self.method = build(ReconstructionChoice, values).reconstruct
         self.estimator = build(MASKS[choice.mask], values, front=front, tracker=self.tracker)
-        self.threshold = self.finish.mask_threshold or self.estimator.threshold
+        self.threshold = self.finish.threshold(self.estimator)
         self._reconstructions: dict[str, Reconstruction] = {}
         if values.get("mask_model") and not isinstance(self.estimator, TrainedEstimator):
             raise MfError(f"--mask={choice.mask} takes no --mask-model")

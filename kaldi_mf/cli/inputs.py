@@ -8,14 +8,19 @@ from typing import Any
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli.tool import Groups, Values
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.lines import read_map
 from kaldi_mf.io.segments import utterance_table
 from kaldi_mf.io.tables import Skip, Table, matrix_table
-from kaldi_mf.options import Option, build, option, options_of
-from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Pipeline
+from kaldi_mf.options import Option, build, checked_values, option, options_of
+from kaldi_mf.pipeline import (
+    ALL_OPTIONS,
+    FRONT_OPTIONS,
+    MASK_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+    Pipeline,
+)
 from kaldi_mf.result import Result
 
 
@@ -42,9 +47,7 @@ AUDIO_OPTIONS, ORACLE_OPTIONS = options_of(AudioOptions), options_of(OracleOptio
 MASK_GROUPS: Groups = {"Mask options": MASK_OPTIONS, "Front end options": FRONT_OPTIONS}
 PIPELINE_GROUPS: Groups = {"Reconstruction options": RECONSTRUCTION_OPTIONS, **MASK_GROUPS}
 # Whatever a recipe's mfcc.conf or fbank.conf may hold, every tool that reads it must accept.
-CONF_OPTIONS = (
-    FRONT_OPTIONS | MASK_OPTIONS | RECONSTRUCTION_OPTIONS | AUDIO_OPTIONS | JOBS | OUTPUT_FORMAT
-)
+CONF_OPTIONS = ALL_OPTIONS | AUDIO_OPTIONS | JOBS | OUTPUT_FORMAT
 
 
 def input_option(default: str, *others: str) -> dict[str, Option]:
@@ -93,11 +96,8 @@ class Inputs:
 
     def _build(self, warp: float | None, bins: int | None) -> Pipeline:
         changes = {"vtln_warp": warp, "num_mel_bins": bins}
-        known = options_of(FrontOptions)
-        checked = {
-            n: known[n].checked(n, value) for n, value in changes.items() if value is not None
-        }
-        return Pipeline(self.kind, self.values | checked)
+        given = {name: value for name, value in changes.items() if value is not None}
+        return Pipeline(self.kind, self.values | checked_values(given, FRONT_OPTIONS))
 
     def prepare(self, reconstructs: bool = True) -> None:
         if not self.infers_bins:

@@ -100,8 +100,8 @@ class SegmentTable(Table[Audio]):
             log.warning("%s: key %s: %s; skipped", self.name, segment.key, error)
             return None
 
-    def get(self, key: str, keep: bool = False) -> Audio | None:
-        return self._find_in_order(key, keep)
+    def get(self, key: str) -> Audio | None:
+        return self._find_in_order(key)
 
 
 def utterance_table(rspecifier: str, segments: str = "") -> Table[Audio]:

@@ -119,23 +119,22 @@ class Table(Generic[T]):
     def __iter__(self) -> Iterator[tuple[str, T]]:
         return self._script() if self.specifier.kind == "scp" else self._archive()
 
-    def get(self, key: str, keep: bool = False) -> T | None:
-        """The entry, if there is one. Pass `keep` if the key may be asked for again."""
+    def get(self, key: str) -> T | None:
+        """The entry, if there is one. Ask an archive for each key only once."""
         if self.specifier.kind == "scp":
             if self._places is None:
                 self._places = read_map(self.specifier.source)
             return self._load(key, self._places[key]) if key in self._places else None
-        return self._find_in_order(key, keep)
+        return self._find_in_order(key)
 
-    def _find_in_order(self, key: str, keep: bool) -> T | None:
+    def _find_in_order(self, key: str) -> T | None:
         if key in self._passed:
             return self._passed[key]
         self._rest = self._rest or iter(self)
         for found, value in self._rest:
-            if found != key or keep:
-                self._passed[found] = value
             if found == key:
                 return value
+            self._passed[found] = value
         return None
 
     def finish(self) -> None:

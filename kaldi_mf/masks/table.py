@@ -54,7 +54,10 @@ class MaskFinish:
             mask = median_filter(mask.astype(np.float32), size, mode="nearest")
         return self.thresholded(mask, estimator)
 
+    def threshold(self, estimator: Estimator) -> float:
+        return self.mask_threshold or estimator.threshold
+
     def thresholded(self, mask: Array, estimator: Estimator) -> Array:
         if self.binary_mask:
-            mask = mask > (self.mask_threshold or estimator.threshold)
+            mask = mask > self.threshold(estimator)
         return mask.astype(np.float32, copy=False)

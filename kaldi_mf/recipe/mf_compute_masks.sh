@@ -14,13 +14,7 @@ Computes masks, and lists them in <data-dir>/masks.scp.
   --nj N               # number of jobs (default 4)
   --cmd CMD            # run.pl (default), queue.pl or slurm.pl, with options"
 
-echo "$0 $*"
-# shellcheck source=/dev/null
-[ -f ./path.sh ] && . ./path.sh
-# shellcheck source=/dev/null
-. utils/parse_options.sh || exit 1
 . "$(dirname "$0")/steps_common.sh"
-set -e -o pipefail
 if [ $# -lt 1 ] || [ $# -gt 3 ]; then
   echo "$help_message" >&2
   exit 1

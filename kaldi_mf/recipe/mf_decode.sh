@@ -23,13 +23,7 @@ parent of <decode-dir>. The data holds plain log-Mel features, and masks from mf
   --config, --acwt, --beam, --lattice-beam, --max-active, --scoring-opts, --skip-scoring
                        # as in steps/decode.sh"
 
-echo "$0 $*"
-# shellcheck source=/dev/null
-[ -f ./path.sh ] && . ./path.sh
-# shellcheck source=/dev/null
-. utils/parse_options.sh || exit 1
 . "$(dirname "$0")/steps_common.sh"
-set -e -o pipefail
 if [ $# -ne 3 ]; then
   echo "$help_message" >&2
   exit 1

@@ -15,13 +15,7 @@ It uses <fbank-data-dir>/masks.scp if there is one, and otherwise estimates the 
   --nj N                      # number of jobs (default 4)
   --cmd CMD                   # run.pl (default), queue.pl or slurm.pl, with options"
 
-echo "$0 $*"
-# shellcheck source=/dev/null
-[ -f ./path.sh ] && . ./path.sh
-# shellcheck source=/dev/null
-. utils/parse_options.sh || exit 1
 . "$(dirname "$0")/steps_common.sh"
-set -e -o pipefail
 if [ $# -lt 2 ] || [ $# -gt 4 ]; then
   echo "$help_message" >&2
   exit 1

@@ -1,5 +1,13 @@
 # shellcheck shell=bash
 # What the mf_*.sh steps share. Like Kaldi's own steps, they run from a recipe's directory.
+# Source it after setting the defaults and help_message: it parses the step's options.
+
+echo "$0 $*"
+# shellcheck source=/dev/null
+[ -f ./path.sh ] && . ./path.sh
+# shellcheck source=/dev/null
+. utils/parse_options.sh || exit 1
+set -e -o pipefail
 
 fail() {
   echo "$(basename "$0"): $*" >&2

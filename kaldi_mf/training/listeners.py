@@ -24,9 +24,9 @@ def tensor(array: Array) -> Tensor:
     return torch.tensor(array, dtype=torch.float32)
 
 
-def filter_in_time(static: Tensor, taps: Tensor, stride: int = 1) -> Tensor:
-    """apply_taps for a batch, on every stride-th of the frames whose whole window is there."""
-    return (static.unfold(1, taps.shape[1], stride) @ taps.T).transpose(2, 3).flatten(2)
+def filter_in_time(static: Tensor, taps: Tensor) -> Tensor:
+    """apply_taps for a batch, on the frames whose whole window is there."""
+    return (static.unfold(1, taps.shape[1], 1) @ taps.T).transpose(2, 3).flatten(2)
 
 
 def distance(errors: Tensor, clean: Tensor) -> Tensor:
