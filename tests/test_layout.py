@@ -5,7 +5,7 @@ from support import ROOT
 
 # A module may import only from its own layer's package and from earlier layers.
 LAYERS = [
-    "errors process arrays options atomic mixing result",
+    "errors process arrays options atomic progress mixing result",
     "io frontend maths",
     "store",
     "priors",

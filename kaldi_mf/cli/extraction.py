@@ -21,6 +21,7 @@ from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.matrices import encode_htk
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.options import Option
+from kaldi_mf.progress import progress
 
 WRITE_MASK = {"write_mask": Option("", "Also write the masks to this wspecifier")}
 _WRITE_DURATION = {"write_utt2dur": Option("", "Also write the durations to this wspecifier")}
@@ -66,7 +67,8 @@ def extract(inputs: Inputs, features: str = "", masks: str = "", durations: str 
         feature_writer, mask_writer, duration_writer = (
             w and stack.enter_context(w) for w in writers
         )
-        for key, done in workers.map(inputs):
+        title = "Features" if features else "Masks"
+        for key, done in progress(workers.map(inputs), title, total=inputs.table.expected_size):
             if isinstance(done, MfError):
                 with inputs.table.entry(key):
                     raise done

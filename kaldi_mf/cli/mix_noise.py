@@ -22,6 +22,7 @@ from kaldi_mf.io.lines import to_bytes
 from kaldi_mf.io.tables import load_audio
 from kaldi_mf.mixing import active_power, looped, scaled_to_snr
 from kaldi_mf.options import Option, build, option, options_of
+from kaldi_mf.progress import progress
 
 _PARTS = ("wav", "clean", "noise")
 _SNR = Option(0.0, "", -100, 200)
@@ -114,7 +115,7 @@ def run(values: Values, arguments: list[str]) -> int:
     (out / "audio").mkdir(parents=True, exist_ok=True)
     tables: dict[str, dict[str, str]] = defaultdict(dict)
     count = seen = 0
-    for utterance, audio in data:
+    for utterance, audio in progress(data, "Mixing", total=data.expected_size()):
         seen += 1
         if not len(audio.samples):
             log.warning("key %s has no samples; skipped", utterance)

@@ -14,6 +14,7 @@ from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.streams import ReaderGone
 from kaldi_mf.options import Option, flag, option, options_of
+from kaldi_mf.progress import LogHandler
 
 Values = dict[str, Any]
 Groups = Mapping[str, Mapping[str, Option]]
@@ -97,7 +98,7 @@ class Tool:
         return self.run(values, arguments)
 
     def __call__(self, argv: Sequence[str]) -> int:
-        handler = logging.StreamHandler(sys.stderr)
+        handler = LogHandler(sys.stderr)
         handler.setFormatter(_KaldiFormat(self.name))
         log.addHandler(handler)
         try:

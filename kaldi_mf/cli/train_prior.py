@@ -12,6 +12,7 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.options import Option, build, options_of
 from kaldi_mf.pipeline import FRONT_OPTIONS
+from kaldi_mf.progress import progress
 from kaldi_mf.training.priors import PriorTrainer
 
 PORTABLE = {"portable": Option(False, "Let the model serve any front end, as the built-in ones do")}
@@ -33,7 +34,7 @@ def run(values: Values, arguments: list[str]) -> int:
     fronts: list[FrontEnd] = []
 
     def utterances() -> Iterator[Array]:
-        for key, job, _ in inputs:
+        for key, job, _ in progress(inputs, "Reading", total=inputs.table.expected_size):
             log_mel = None
             with inputs.table.entry(key):
                 front = inputs.pipeline_for(job).front

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.audio import Audio
-from kaldi_mf.io.lines import read_map
+from kaldi_mf.io.lines import read_lines, read_map
 from kaldi_mf.io.segments import utterance_table
 from kaldi_mf.io.tables import load_audio
 
@@ -28,6 +28,13 @@ class DataDir:
         if not (self.path / "wav.scp").exists() and not (self.path / "audio").is_dir():
             raise MfError(f"{path} is no data directory: it has no wav.scp")
         self.utt2spk, self.text = self._table("utt2spk"), self._table("text")
+
+    def expected_size(self) -> int:
+        """The number of utterances, for a progress bar."""
+        for name in ("segments", "wav.scp"):
+            if (self.path / name).exists():
+                return sum(1 for _ in read_lines(str(self.path / name)))
+        return len(audio_files(self.path / "audio"))
 
     def _table(self, name: str) -> dict[str, str]:
         return read_map(str(self.path / name)) if (self.path / name).exists() else {}

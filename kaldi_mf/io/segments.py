@@ -69,6 +69,7 @@ class SegmentTable(Table[Audio]):
         self.recordings = audio_table(rspecifier)
         self.name = display(place)
         self.segments = read_segments(place)
+        self._size = len(self.segments)
 
     def __iter__(self) -> Iterator[tuple[str, Audio]]:
         waiting: dict[str, deque[int]] = defaultdict(deque)

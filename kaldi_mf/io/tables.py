@@ -1,6 +1,7 @@
 """Reading Kaldi's tables, in order or by key. Archives are streamed, never loaded whole."""
 
 import codecs
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, Generic, TypeVar, cast
@@ -55,6 +56,20 @@ class Table(Generic[T]):
         self._places: dict[str, str] | None = None
         self._rest: Iterator[tuple[str, T]] | None = None
         self._passed: Spool[T] = Spool()
+        self._size: int | None = None
+
+    def expected_size(self) -> int | None:
+        """The number of entries, for a progress bar. A pipe's is unknown, an archive's a guess."""
+        source = self.specifier.source
+        if self._size is None and self.specifier.kind == "scp" and os.path.isfile(source):
+            self._size = sum(1 for _ in read_pairs(source))
+        return self._size
+
+    def _guess_size(self, archive: IO[bytes]) -> None:
+        """As if the entries to come were as long as those so far."""
+        if archive.seekable() and (position := archive.tell()):
+            length = os.fstat(archive.fileno()).st_size
+            self._size = round(self.seen * length / position)
 
     def tolerate(self, error: MfError) -> None:
         allowed = self.specifier.permissive or isinstance(error, Skip)
@@ -110,6 +125,7 @@ class Table(Generic[T]):
                             raise
                         log.warning("%s: %s; skipped", self.name, error)
                     else:
+                        self._guess_size(stream)
                         yield key, value
             except MfError as error:
                 if not self.specifier.permissive:
