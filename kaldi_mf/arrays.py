@@ -1,5 +1,6 @@
 """Array types, and the checks that every array from outside passes."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,28 @@ def checked_samples(samples: ArrayLike) -> Array:
     if array.size and not -MAX_SAMPLE <= float(array.min()) <= float(array.max()) <= MAX_SAMPLE:
         raise MfError(f"the audio holds NaN, infinity or samples beyond {MAX_SAMPLE:g}")
     return array
+
+
+def checked_rate(rate: Any) -> float:
+    """A sample rate in Hz, from any kind of real number."""
+    array = np.asarray(rate, object if isinstance(rate, list | tuple) else None)
+    if array.ndim or array.dtype.kind not in "fiu":
+        raise MfError(f"sample_rate takes a number, not {rate!r}")
+    return float(array)
+
+
+def warn_of_scale(samples: Array, stacklevel: int) -> None:
+    """Warns if checked samples are not on the int16 scale. `stacklevel` counts from the caller."""
+    peak = max(-float(samples.min(initial=0)), float(samples.max(initial=0)))
+    # Decoding or resampling may carry audio in ±1 a little past its bounds.
+    if peak < 2 and (samples % 1).any():
+        advice = "these seem to be in ±1: multiply them by 32768"
+    elif peak > 2**19:
+        advice = "these are far larger: divide 32-bit integers by 65536"
+    else:
+        return
+    message = f"kaldi_mf takes samples on the int16 scale, but {advice}"
+    warnings.warn(message, stacklevel=stacklevel + 1)
 
 
 def checked_matrix(values: ArrayLike, what: str) -> Array:

@@ -6,13 +6,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, checked_matrix, checked_samples, warn_of_scale
+from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
+from kaldi_mf.frontend.pitch import append_pitch, split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts
 from kaldi_mf.io.arguments import read_config
-from kaldi_mf.options import Option, checked_values
+from kaldi_mf.options import Option, checked_values, in_keywords
 from kaldi_mf.pipeline import ALL_OPTIONS, Pipeline
 from kaldi_mf.stream import Stream
+
+_KEYWORDS = ("features", "config", "clean", "noise", *ALL_OPTIONS)
 
 
 class Extractor:
@@ -32,10 +36,13 @@ class Extractor:
         config: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
-        self._kind = Option("", "", choices=FEATURE_KINDS).checked("features", features)
+        if config and not isinstance(config, str | os.PathLike):
+            raise MfError(f"config takes the path of a conf file, not {config!r}")
         stored = read_config(os.fspath(config), ALL_OPTIONS) if config else {}
-        self._values = stored | checked_values(options, ALL_OPTIONS)
-        self._pipeline = Pipeline(self._kind, self._values)
+        with in_keywords([*_KEYWORDS, *options]):
+            self._kind = Option("", "", choices=FEATURE_KINDS).checked("features", features)
+            self._values = stored | checked_values(options, ALL_OPTIONS)
+            self._pipeline = Pipeline(self._kind, self._values)
 
     @property
     def dim(self) -> int:
@@ -51,8 +58,9 @@ class Extractor:
         noise: ArrayLike | None = None,
     ) -> Array:
         """Robust features. Audio shorter than a frame gives no rows."""
-        source = self._source(samples, clean, noise, sample_rate, from_audio=True)
-        return self._pipeline.features(self._pipeline.run(source))
+        with in_keywords(_KEYWORDS):
+            source = self._source(samples, clean, noise, sample_rate, from_audio=True)
+            return self._pipeline.features(self._pipeline.run(source))
 
     def compute_with_mask(
         self,
@@ -63,8 +71,9 @@ class Extractor:
         noise: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
         """The same features, and the mask: frames x Mel bins in [0, 1], where 1 is reliable."""
-        source = self._source(samples, clean, noise, sample_rate, from_audio=True)
-        result = self._pipeline.run(source, want_mask=True)
+        with in_keywords(_KEYWORDS):
+            source = self._source(samples, clean, noise, sample_rate, from_audio=True)
+            result = self._pipeline.run(source, want_mask=True)
         assert result.mask is not None
         return self._pipeline.features(result), result.mask
 
@@ -72,19 +81,27 @@ class Extractor:
         self, log_mel: ArrayLike, *, clean: ArrayLike | None = None, noise: ArrayLike | None = None
     ) -> Array:
         """The mask of stored log-Mel features."""
-        source = self._source(log_mel, clean, noise, None, from_audio=False)
-        mask = self._pipeline.run(source, want_mask=True, method="none").mask
+        with in_keywords(_KEYWORDS):
+            source = self._source(log_mel, clean, noise, None, from_audio=False)
+            mask = self._pipeline.run(source, want_mask=True, method="none").mask
         assert mask is not None
         return mask
 
     def reconstruct(self, log_mel: ArrayLike, mask: ArrayLike | None = None) -> Array:
-        """Robust features from stored log-Mel. The mask is estimated unless it is given."""
-        source = self._source(log_mel, None, None, None, from_audio=False)
-        return self._pipeline.features(self._pipeline.run(source, mask)).copy()
+        """Robust features from stored log-Mel. The mask is estimated unless it is given.
+
+        Kaldi's pitch columns are passed through.
+        """
+        with in_keywords(_KEYWORDS):
+            source = self._source(log_mel, None, None, None, from_audio=False)
+            features = self._pipeline.features(self._pipeline.run(source, mask))
+        _, pitch = split_pitch(checked_matrix(log_mel, "the log-Mel"))
+        return append_pitch(features, pitch).copy()
 
     def stream(self) -> Stream:
         """A new stream. All streams of one extractor share its loaded model."""
-        return Stream(self._online)
+        with in_keywords(_KEYWORDS):
+            return Stream(self._online)
 
     @cached_property
     def _online(self) -> Pipeline:
@@ -105,6 +122,8 @@ class Extractor:
                 return AudioSource(front, values, rate)
             return LogMelSource(front, values, htk_compat)
 
+        if from_audio:
+            warn_of_scale(checked_samples(mixture), stacklevel=3)
         if clean is None:
             return one(mixture)
         return WithParts(one(mixture), one(clean), None if noise is None else one(noise))

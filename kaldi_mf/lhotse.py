@@ -1,14 +1,19 @@
 """Lhotse feature extractors. Importing this module registers them; the core never imports it."""
 
+import functools
+import math
+import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
-from lhotse import CutSet, Fbank, FbankConfig, MfccConfig
+from lhotse import CutSet, Fbank, FbankConfig, MfccConfig, MonoCut, MultiCut
+from lhotse.array import TemporalArray
 from lhotse.cut import Cut
 from lhotse.cut.data import DataCut
 from lhotse.features.base import FeatureExtractor, register_extractor
@@ -18,14 +23,35 @@ from lhotse.utils import compute_num_frames_from_samples, fastcopy
 from kaldi_mf.arrays import Array, checked_samples
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import EPSILON
+from kaldi_mf.frontend.mel import empty_filters
+from kaldi_mf.frontend.options import samples_in
 from kaldi_mf.frontend.sources import AudioSource
-from kaldi_mf.options import checked_values
+from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Pipeline
 from kaldi_mf.result import Result
 
 __all__ = ["MfFbank", "MfFbankConfig", "MfMfcc", "MfMfccConfig", "attach_masks"]
 
 _INT16_SCALE = 32768.0
+# How a config spells those of Kaldi's options that it does not share.
+_CONFIG_WORDS = {
+    "sample_frequency": "sampling_rate",
+    "frame_length": "1000 * frame_length",
+    "frame_shift": "1000 * frame_shift",
+    "preemphasis_coefficient": "preemph_coeff",
+    "dither": "32768 * dither",
+    "num_mel_bins": "num_filters",
+}
+# The methods of a cut after which its mask is wrong. A change of level leaves it right.
+_CHANGE_THE_MASK = (
+    "perturb_speed",
+    "perturb_tempo",
+    "reverb_rir",
+    "dereverb_wpe",
+    "narrowband",
+    "clip_amplitude",
+    "compress",
+)
 
 
 @dataclass
@@ -59,6 +85,19 @@ class MfMfccConfig(_Methods, MfccConfig):
     """Lhotse's MfccConfig, with the same further fields as MfFbankConfig."""
 
 
+def _milliseconds(seconds: float, rate: float) -> float:
+    """The length for which Kaldi counts as many samples as Lhotse does for `seconds`."""
+    samples = math.floor(seconds * rate)
+    nominal = round(1000 * seconds, 9)
+    if samples_in(nominal, rate) == samples:
+        return nominal  # Model files record it.
+    return 1000 * (samples + 0.5) / rate
+
+
+def _in_config_words(config: Any) -> AbstractContextManager[None]:
+    return in_keywords([*ALL_OPTIONS, *config.options], _CONFIG_WORDS)
+
+
 def _kaldi_options(config: Any) -> dict[str, Any]:
     unlike_kaldi = {
         "torchaudio_compatible_mel_scale=False": not config.torchaudio_compatible_mel_scale,
@@ -83,13 +122,16 @@ def _kaldi_options(config: Any) -> dict[str, Any]:
         "sample_frequency": config.sampling_rate,
         "frame_length": round(1000 * config.frame_length, 9),
         "frame_shift": round(1000 * config.frame_shift, 9),
+        "lhotse_compat": True,
         "preemphasis_coefficient": config.preemph_coeff,
         "dither": config.dither * _INT16_SCALE,
         "use_power": not config.use_fft_mag,
         "num_mel_bins": config.num_filters,
     }
-    extra = checked_values(config.options, MASK_OPTIONS | RECONSTRUCTION_OPTIONS)
-    return checked_values(values, ALL_OPTIONS) | extra
+    values = checked_values(values, ALL_OPTIONS)
+    for name in ("frame_length", "frame_shift"):
+        values[name] = _milliseconds(getattr(config, name), values["sample_frequency"])
+    return values | checked_values(config.options, MASK_OPTIONS | RECONSTRUCTION_OPTIONS)
 
 
 def _like(original: Any, array: Array) -> Any:
@@ -128,8 +170,16 @@ def _run_unpadded(pipeline: Pipeline, samples: Array, want_mask: bool) -> Result
 
 class _Extractor(FeatureExtractor):
     _kind: str
+    _lhotse_config_type: type
 
     def __init__(self, config: Any = None) -> None:
+        if config is not None and not isinstance(config, _Methods):
+            if not isinstance(config, self._lhotse_config_type):
+                raise MfError(
+                    f"{type(self).__name__} takes an {self.config_type.__name__} or Lhotse's "
+                    f"{self._lhotse_config_type.__name__}, not {type(config).__name__}"
+                )
+            config = self.config_type(**vars(config))
         super().__init__(config=config)
         self._built: tuple[dict[str, Any], Pipeline] | None = None
         self._pipeline(self.config.sampling_rate)
@@ -141,14 +191,26 @@ class _Extractor(FeatureExtractor):
     def frame_shift(self) -> float:
         return float(self.config.frame_shift)
 
+    def to(self, device: str | torch.device) -> Self:
+        """Lhotse's extractors move to a device; ours are on the CPU, and stay there."""
+        if torch.device(device).type != "cpu":
+            raise MfError(
+                f"{type(self).__name__} runs on the CPU only; "
+                f"for features on {device}, use kaldi_mf.torch.Enhancer after Lhotse's Fbank"
+            )
+        return self
+
     def _pipeline(self, sampling_rate: int) -> Pipeline:
         if sampling_rate != self.config.sampling_rate:
             raise MfError(
                 f"{type(self).__name__} is set up for sampling_rate={self.config.sampling_rate}, "
-                f"but the audio is at {sampling_rate}; change the config, or resample the cuts"
+                f"but the audio is at {sampling_rate!r}; change the config, or resample the cuts"
             )
         if self._built is None or self._built[0] != self.config.to_dict():
-            self._built = self.config.to_dict(), Pipeline(self._kind, _kaldi_options(self.config))
+            with _in_config_words(self.config):
+                pipeline = Pipeline(self._kind, _kaldi_options(self.config))
+            self._empty_filters = empty_filters(pipeline.front.options)
+            self._built = self.config.to_dict(), pipeline
         return self._built[1]
 
     def feature_dim(self, sampling_rate: int) -> int:
@@ -158,7 +220,8 @@ class _Extractor(FeatureExtractor):
         pipeline, mono = self._pipeline(sampling_rate), _mono(samples)
         if mono.dtype.kind != "f":
             raise MfError(f"Lhotse's samples are floats in ±1, but these are {mono.dtype}")
-        result = _run_unpadded(pipeline, mono.astype(np.float32) * _INT16_SCALE, want_mask)
+        with _in_config_words(self.config):
+            result = _run_unpadded(pipeline, mono.astype(np.float32) * _INT16_SCALE, want_mask)
         if not self.config.snip_edges:  # Lhotse rounds a fractional shift when it counts frames.
             frames = compute_num_frames_from_samples(len(mono), self.frame_shift, sampling_rate)
             result = result.rows(slice(frames))
@@ -168,6 +231,7 @@ class _Extractor(FeatureExtractor):
         pipeline, result = self._run(samples, sampling_rate, want_mask=False)
         log_scale = np.float32(2 * np.log(_INT16_SCALE))
         log_mel = np.maximum(result.log_mel - log_scale / pipeline.front.exponent, np.log(EPSILON))
+        log_mel[:, self._empty_filters] = np.log(EPSILON)
         energy = None if result.log_energy is None else result.log_energy - log_scale
         return _like(
             samples, pipeline.features(replace(result, log_mel=log_mel, log_energy=energy))
@@ -201,8 +265,24 @@ class MfFbank(_Extractor):
     name = "mf-fbank"
     config_type = MfFbankConfig
     _kind = "fbank"
+    _lhotse_config_type = FbankConfig
 
-    mix = staticmethod(Fbank.mix)
+    @staticmethod
+    def mix(features_a: Array, features_b: Array, energy_scaling_factor_b: float) -> Array:
+        """The sum of two stored log-Mel matrices. Lhotse also pads and appends cuts with this."""
+        # Lhotse pads below our floor, and rounding may let appended cuts share a frame.
+        sounding_a, sounding_b = (
+            features.max(axis=1) > np.log(EPSILON) + 1 for features in (features_a, features_b)
+        )
+        if (sounding_a & sounding_b).sum() > 1:
+            warnings.warn(
+                "Mixing stored MfFbank features adds noise after it was removed, so training "
+                "hears what testing never does. Store Lhotse's Fbank and apply "
+                "kaldi_mf.torch.Enhancer after CutMix, or use OnTheFlyFeatures(MfFbank()).",
+                stacklevel=2,
+            )
+        return Fbank.mix(features_a, features_b, energy_scaling_factor_b)
+
     compute_energy = staticmethod(Fbank.compute_energy)
     scale = staticmethod(Fbank.scale)
 
@@ -214,6 +294,7 @@ class MfMfcc(_Extractor):
     name = "mf-mfcc"
     config_type = MfMfccConfig
     _kind = "mfcc"
+    _lhotse_config_type = MfccConfig
 
 
 def attach_masks(
@@ -236,3 +317,30 @@ def attach_masks(
             )
             with_masks.append(fastcopy(cut, custom={**(cut.custom or {}), "mask": stored}))
     return CutSet.from_cuts(with_masks)
+
+
+def _dropping_mask(transform: Callable[..., Cut]) -> Callable[..., Cut]:
+    @functools.wraps(transform)
+    def transformed(cut: DataCut, *args: Any, **kwargs: Any) -> Cut:
+        custom = dict(cut.custom or {})
+        if isinstance(custom.pop("mask", None), TemporalArray):
+            warnings.warn(
+                f"{transform.__name__} changes the audio, so the cut's mask is dropped; "
+                "call attach_masks afterwards",
+                stacklevel=2,
+            )
+            cut = fastcopy(cut, custom=custom or None)
+        return transform(cut, *args, **kwargs)
+
+    return transformed
+
+
+def _drop_masks_when_audio_changes() -> None:
+    """Lhotse detaches stale features, but keeps stale custom arrays and has no hook for them."""
+    for kind in (DataCut, MonoCut, MultiCut):
+        for name in _CHANGE_THE_MASK:
+            if name in vars(kind):
+                setattr(kind, name, _dropping_mask(vars(kind)[name]))
+
+
+_drop_masks_when_audio_changes()

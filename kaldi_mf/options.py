@@ -4,7 +4,9 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -12,13 +14,49 @@ from kaldi_mf.errors import MfError
 
 T = TypeVar("T")
 
+_FLAG = re.compile(r"(?<![^\s(])(?P<flag>--[\w-]+)(?P<truth>=true|=false)?")
+# What librosa, torchaudio and Lhotse call Kaldi's options.
+_SYNONYMS = {
+    "sr": "sample_frequency",
+    "sample_rate": "sample_frequency",
+    "sampling_rate": "sample_frequency",
+    "n_mels": "num_mel_bins",
+    "num_filters": "num_mel_bins",
+    "n_mfcc": "num_ceps",
+    "hop_length": "frame_shift",
+    "win_length": "frame_length",
+}
+
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
-    return next(iter(difflib.get_close_matches(name, list(known), n=1)), None)
+    """The known option that was probably meant."""
+    matches = difflib.get_close_matches(_SYNONYMS.get(name, name), list(known), n=1)
+    return matches[0] if matches else None
+
+
+@contextmanager
+def in_keywords(names: Iterable[str], renamed: Mapping[str, str] | None = None) -> Iterator[None]:
+    """Errors within name these options as a Python caller does: `lsa=True`, not `--lsa=true`.
+
+    `renamed` has the caller's words for those options that it calls otherwise.
+    """
+
+    def respell(match: re.Match[str]) -> str:
+        keywords = {flag(name): name for name in names}
+        if match["flag"] not in keywords:
+            return match[0]
+        keyword = keywords[match["flag"]]
+        return (renamed or {}).get(keyword, keyword) + (match["truth"] or "").title()
+
+    try:
+        yield
+    except MfError as error:
+        error.args = (_FLAG.sub(respell, str(error)),)
+        raise
 
 
 @dataclass(frozen=True)

@@ -120,6 +120,26 @@ def test_stored_features_of_other_layouts(mf, case):
         assert (found <= read_ark(stored)["utt"] + 1e-4).all()
 
 
+@pytest.mark.parametrize("flags", [[], ["--num-mel-bins=80"], ["--output=mfcc"]])
+def test_pitch_columns_are_passed_through(mf, flags):
+    ((key, stored),) = read_ark(DATA / "untidy/fbank_pitch.ark").items()
+    expected = mf.matrices("reconstruct-feats", *flags, write_ark("mel", {key: stored[:, :80]}))
+    for pitch in (stored[:, 80:], np.c_[stored[:, 80:], stored[:, 81] + 5]):
+        both = write_ark("both", {key: np.c_[stored[:, :80], pitch]})
+        found = mf.matrices("reconstruct-feats", *flags, both)
+        assert_same_tables(found, {key: np.c_[expected[key], pitch]})
+
+
+def test_pitch_after_cepstra_is_passed_through(mf):
+    cepstra = read_ark(DATA / "features/mfcc_hires.ark")["utt"]
+    (stored,) = read_ark(DATA / "untidy/fbank_pitch.ark").values()
+    both = np.c_[cepstra, stored[: len(cepstra), 80:]]
+    flags = f"--config={DATA}/features/mfcc_hires.conf", "--input=mfcc", "--output=mfcc"
+    source = write_ark("both", {"utt": both})
+    found = mf.matrices("reconstruct-feats", *flags, "--reconstruct=none", source)
+    assert_same_tables(found, {"utt": both}, 0.01)
+
+
 def test_a_24th_channel_does_not_pass_for_the_energy(mf, toy):
     mf(
         "compute-fbank-feats",

@@ -9,6 +9,7 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps, splice_taps
 from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.resample import resample
 
 CASES = [line.split() for line in (DATA / "features/cases.txt").read_text().splitlines()]
@@ -102,16 +103,88 @@ def test_frequency_filtering():
     ("options", "cause"),
     [
         ({"num_mel_bins": 200}, "no FFT bin"),
-        ({"num_ceps": 40}, "--num-ceps"),
+        ({"num_ceps": 40}, "^num_ceps=40 is above num_mel_bins=23"),
         ({"high_freq": 9000}, "Nyquist"),
-        ({"vtln_warp": 1.1, "vtln_low": 5}, "--vtln-low"),
-        ({"num_mel_bin": 3}, "did you mean --num-mel-bins"),
+        ({"vtln_warp": 1.1, "vtln_low": 5}, "^vtln_low"),
+        ({"num_mel_bin": 3}, "option num_mel_bin; did you mean num_mel_bins"),
+        ({"sample_rate": 8000}, "option sample_rate; did you mean sample_frequency"),
+        ({"n_mels": 80}, "did you mean num_mel_bins"),
+        ({"config": 5}, "config takes the path"),
+        ({"features": "plp"}, "^features takes one of"),
         ({"dither": float("nan")}, "takes a number"),
         ({"mask": "best"}, "one of neural"),
         ({"median_frames": 2}, "odd"),
-        ({"mask": "onset", "mask_model": "x"}, "takes no --mask-model"),
+        ({"mask": "onset", "mask_model": "x"}, "takes no mask_model"),
     ],
 )
 def test_bad_options_are_named(options, cause):
     with pytest.raises(MfError, match=cause):
         Extractor(**options)
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"),
+    [
+        ("16000", "sample_rate takes a number, not '16000'"),
+        ([16000], "sample_rate takes a number"),
+        (True, "sample_rate takes a number"),
+        (999, "outside"),
+        (8000, "but sample_frequency=16000; change that, or set allow_upsample=True"),
+        (np.int64(44100), "set allow_downsample=True"),
+    ],
+)
+def test_a_bad_rate_is_named_in_the_callers_words(rate, cause):
+    with pytest.raises(MfError, match=cause):
+        Extractor().compute(np.zeros(999), rate)
+
+
+@pytest.mark.parametrize(("scale", "advice"), [(1 / 32768, "32768"), (65536, "65536")])
+def test_samples_on_another_scale_are_warned_of(scale, advice):
+    extractor = Extractor(reconstruct="none")
+    with pytest.warns(UserWarning, match=f"int16 scale.*{advice}") as caught:
+        extractor.compute(toy_speech() * scale)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("samples", [np.zeros(999), np.arange(999.0) % 3 - 1, toy_speech() / 99])
+def test_silence_and_quiet_audio_are_not_warned_of(samples):
+    assert np.isfinite(Extractor(reconstruct="none").compute(samples)).all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "milliseconds", "samples"),
+    [(22050, 46.439909, 1024), (22050, 11.609977, 255), (16000, 25, 400), (44100, 25, 1102)],
+)
+def test_lengths_are_rounded_as_kaldi_rounds_them(rate, milliseconds, samples):
+    options = FrontOptions(rate, frame_length=milliseconds, frame_shift=milliseconds)
+    assert options.window_size == options.window_shift == samples
+
+
+@pytest.mark.parametrize("constant", [1e-320, -1e-320, 1e-45])
+def test_a_vanishing_lifter_is_no_lifter(constant):
+    found, expected = (
+        Extractor(reconstruct="none", cepstral_lifter=value).compute(toy_speech())
+        for value in (constant, 0)
+    )
+    assert np.array_equal(found, expected)
+
+
+def test_pitch_columns_are_passed_through():
+    (stored,) = read_ark(DATA / "untidy/fbank_pitch.ark").values()
+    extractor = Extractor("fbank", num_mel_bins=80)
+    found = extractor.reconstruct(stored)
+    assert np.array_equal(found[:, 80:], stored[:, 80:])
+    assert np.array_equal(found[:, :80], extractor.reconstruct(stored[:, :80]))
+    assert extractor.mask_from_log_mel(stored).shape == (len(stored), 80)
+    with pytest.raises(MfError, match="80 columns and 3 of pitch, but num_mel_bins=83"):
+        Extractor("fbank", num_mel_bins=83).reconstruct(stored)
+    with pytest.raises(MfError, match="if they are pitch"):
+        extractor.reconstruct(np.c_[stored[:, :80], 9 * stored[:, 80:]])
+
+
+def test_log_mel_at_any_level_does_not_pass_for_pitch(rng):
+    extractor = Extractor("fbank", reconstruct="none")
+    for samples in (toy_speech(), rng.normal(0, 99, 9999)):
+        log_mel = extractor.compute(samples)
+        assert not any(split_pitch(log_mel - level)[1].size for level in np.arange(0, 30, 0.2))

@@ -1,13 +1,16 @@
 import os
 import pickle
 import signal
+import warnings
 from functools import partial
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, TOY, noisy_speech, optional, shell, write_wav
+from support import DATA, ROOT, TOY, noisy_speech, optional, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.options import pick
 
 lhotse, torch = optional("lhotse"), optional("torch")
 ours = optional("kaldi_mf.lhotse")
@@ -40,6 +43,12 @@ def assert_stored_as_computed(cuts, extractor):
         {"use_energy": True},
         {"use_fft_mag": True},
         {"window_type": "hamming"},
+        {"sampling_rate": 22050, "frame_shift": 256 / 22050, "frame_length": 1024 / 22050},
+        {"sampling_rate": 44100},
+        {"sampling_rate": 11025},
+        {"sampling_rate": 24000, "frame_shift": 301 / 24000},
+        {"num_mel_bins": 128},
+        {"sampling_rate": 8000, "num_filters": 128},
     ],
 )
 @pytest.mark.parametrize("pair", [(MfFbank, lhotse.Fbank), (MfMfcc, lhotse.Mfcc)])
@@ -113,8 +122,56 @@ def test_bad_use_names_the_fix():
         MfFbank().extract(AUDIO, 8000)
     with pytest.raises(MfError, match="floats"):
         MfFbank().extract(np.zeros(999, np.int16), 16000)
-    with pytest.raises(MfError, match="--mask takes"):
+    with pytest.raises(MfError, match=r"^mask takes"):
         MfFbank(MfFbankConfig(mask="best"))
+    with pytest.raises(MfError, match=r"^num_filters=2 is outside"):
+        MfFbank(MfFbankConfig(num_filters=2))
+    with pytest.raises(MfError, match="not MfccConfig"):
+        MfFbank(lhotse.MfccConfig())
+    with pytest.raises(MfError, match="CPU only"):
+        MfFbank().to("cuda")
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 22050, 24000, 44100, 48000])
+def test_every_hop_is_lhotses(rate):
+    for hop in range(100, 600, 7):
+        config = MfFbankConfig(sampling_rate=rate, frame_shift=hop / rate)
+        options = FrontOptions(**pick(ours._kaldi_options(config), FrontOptions))
+        theirs = lhotse.features.kaldi.Wav2Win(rate, frame_shift=hop / rate)
+        assert (options.window_size, options.window_shift) == (theirs._length, theirs._shift)
+
+
+def test_lhotses_own_configs_and_devices_are_taken():
+    for mine, config in [(MfFbank, lhotse.FbankConfig), (MfMfcc, lhotse.MfccConfig)]:
+        extractor = mine(config(num_filters=40)).to("cpu").to(torch.device("cpu"))
+        assert extractor.config == mine.config_type(num_filters=40)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_noise_is_removed_beside_an_empty_filter():
+    plain = lhotse.Fbank(lhotse.FbankConfig(num_filters=128))
+    clean, noisy = (plain.extract(x, 16000) for x in (toy_speech() / 32768, AUDIO))
+    found = MfFbank(plain.config).extract(AUDIO, 16000)
+    empty = noisy.std(axis=0) < 1e-3
+    assert empty.any() and np.allclose(found[:, empty], noisy[:, empty])
+    assert np.abs(found - clean).mean() < 0.7 * np.abs(noisy - clean).mean()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda cut: cut.perturb_speed(1.1),
+        lambda cut: cut.perturb_tempo(0.9),
+        lambda cut: cut.reverb_rir(),
+        lambda cut: cut.pad(duration=5).perturb_speed(0.9).tracks[0].cut,
+    ],
+)
+def test_no_stale_mask_is_returned(cuts, tmp_path, change):
+    ours.attach_masks([cuts[0]], MfFbank(), tmp_path / "m").to_file(tmp_path / "cuts.jsonl")
+    (cut,) = lhotse.CutSet.from_file(tmp_path / "cuts.jsonl")
+    with pytest.warns(UserWarning, match="mask is dropped"):
+        assert not change(cut).has_custom("mask")
+    assert np.array_equal(cut.perturb_volume(2).load_mask(), cut.load_mask())
 
 
 def test_storing_with_several_jobs(cuts, tmp_path):
@@ -148,8 +205,11 @@ def test_on_the_fly_with_workers_and_mixed_and_padded_cuts(cuts):
 
 def test_stored_features_mix_and_masks_follow_their_cuts(cuts, tmp_path):
     stored = cuts.subset(first=2).compute_and_store_features(MfFbank(), tmp_path / "f")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert stored[0].append(stored[1]).pad(duration=9).load_features().shape == (900, 80)
     mixed = stored[0].mix(stored[1], snr=5).pad(duration=6)
-    assert mixed.load_features().shape == (600, 80)
+    with pytest.warns(UserWarning, match=r"kaldi_mf\.torch\.Enhancer"):
+        assert mixed.load_features().shape == (600, 80)
     with pytest.raises(MfError, match="before padding"):
         ours.attach_masks([mixed], MfFbank(), tmp_path / "m")
     part = stored[0].truncate(offset=0.5, duration=1)
@@ -186,6 +246,7 @@ def test_the_example_and_the_command_line(tmp_path):
         cwd=tmp_path,
     )
     assert done.returncode == 0 and "A batch of shape" in done.stdout, done.stderr
+    assert "warning" not in done.stderr.lower()
     features = lhotse.load_manifest(tmp_path / "out/feature_manifest.json.gz")
     assert [entry.type for entry in features] == ["mf-fbank"] * 10
 

@@ -21,13 +21,15 @@ def main(work: Path) -> None:
     work.mkdir(parents=True, exist_ok=True)
     recordings = RecordingSet.from_dir(TOY / "audio", "*.flac")
     text = dict(line.split(maxsplit=1) for line in (TOY / "text").read_text().splitlines())
+    # Whole 10 ms frames: Lhotse warns of any cut that lasts another time than its mask.
+    durations = {one.id: int(100 * one.duration) / 100 for one in recordings}
     supervisions = SupervisionSet.from_segments(
-        SupervisionSegment(one.id, one.id, 0, one.duration, text=text[one.id]) for one in recordings
+        SupervisionSegment(key, key, 0, durations[key], text=text[key]) for key in durations
     )
     recordings.to_file(work / "recordings.jsonl.gz")
 
     extractor = MfFbank()
-    cuts = CutSet.from_manifests(recordings, supervisions)
+    cuts = CutSet.from_manifests(recordings, supervisions).trim_to_supervisions()
     cuts = cuts.compute_and_store_features(extractor, work / "feats", progress_bar=False)
     attach_masks(cuts, extractor, work / "masks").to_file(work / "cuts.jsonl.gz")
 

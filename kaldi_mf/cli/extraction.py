@@ -16,6 +16,7 @@ from kaldi_mf.cli.inputs import (
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.cli.workers import Workers
 from kaldi_mf.errors import MfError, log
+from kaldi_mf.frontend.pitch import append_pitch
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.matrices import encode_htk
@@ -53,7 +54,9 @@ def extract(inputs: Inputs, features: str = "", masks: str = "", durations: str 
     def work(job: Job) -> _Done:
         result = inputs.run(job, want_mask=bool(masks), method="" if features else "none")
         return _Done(
-            inputs.pipeline_for(job).features(result) if features else None,
+            append_pitch(inputs.pipeline_for(job).features(result), job.pitch)
+            if features
+            else None,
             result.mask if masks else None,
             job.mixture.duration if isinstance(job.mixture, Audio) else 0.0,
         )

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli.tool import Groups, Values
 from kaldi_mf.errors import MfError, log
+from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.lines import read_map
@@ -64,6 +67,13 @@ class Job:
     noise: Audio | Array | None = None
     mask: Array | None = None
     warp: float | None = None
+
+    @property
+    def pitch(self) -> Array:
+        """The stored pitch columns, which are passed through; frames x 0 for none."""
+        if isinstance(self.mixture, Audio):
+            return np.zeros((0, 0), np.float32)
+        return split_pitch(self.mixture)[1]
 
 
 class Inputs:
@@ -149,10 +159,12 @@ class Inputs:
     def pipeline_for(self, job: Job) -> Pipeline:
         bins = None
         if self.infers_bins and not isinstance(job.mixture, Audio) and job.mixture.size:
-            width = job.mixture.shape[1] - bool(
-                self.values.get("use_energy") and self.form == "fbank"
-            )
-            bins = width if width >= 15 and job.mixture.shape[1] != 23 else None
+            columns = job.mixture.shape[1] - job.pitch.shape[1]
+            has_energy = self.values.get("use_energy") and self.form == "fbank"
+            channels = columns - 1 if has_energy else columns
+            # Fewer are cepstra, and 23 are Kaldi's default, with or without --use-energy.
+            if channels >= 15 and columns != 23:
+                bins = channels
         return self._variant(job.warp, bins)
 
     def source(self, job: Job) -> Source:
@@ -163,7 +175,8 @@ class Inputs:
             if isinstance(entry, Audio):
                 return AudioSource(front, entry.samples[:, 0], entry.rate)
             if self.form == "mfcc":
-                entry = invert_cepstra(entry, len(front.centres), options)
+                cepstra, _ = split_pitch(entry)
+                entry = invert_cepstra(cepstra, len(front.centres), options)
             return LogMelSource(front, entry, options.htk_compat)
 
         source = one(job.mixture)

@@ -18,8 +18,16 @@ def count_frames(num_samples: int, options: FrontOptions) -> int:
 
 
 def first_sample(frame: int, options: FrontOptions) -> int:
+    """Where a frame starts; before the recording, if that is negative."""
+    size = options.window_size
     shift = options.window_shift
-    return frame * shift + (0 if options.snip_edges else shift // 2 - options.window_size // 2)
+    if options.snip_edges:
+        overhang = 0
+    elif options.lhotse_compat:
+        overhang = (size - shift) // 2  # One less than Kaldi's for an even size and an odd shift.
+    else:
+        overhang = size // 2 - shift // 2
+    return frame * shift - overhang
 
 
 def span(samples: Array, frames: range, options: FrontOptions, dropped: int = 0) -> Array:

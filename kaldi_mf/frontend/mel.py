@@ -33,19 +33,36 @@ def filter_edges(options: FrontOptions) -> Array:
     return to_mel(np.interp(to_hertz(edges), [low, *knees, high], [low, *knees / warp, high]))
 
 
-def mel_filters(options: FrontOptions) -> Array:
-    """FFT bins x filters."""
+def _triangles(options: FrontOptions) -> Array:
     edges = filter_edges(options)
     mel = to_mel(bin_frequencies(options))[:, None]
     rising = (mel - edges[:-2]) / np.diff(edges)[:-1]
     falling = (edges[2:] - mel) / np.diff(edges)[1:]
     filters = np.minimum(rising, falling).clip(0)
     filters[-1] = 0  # Kaldi leaves out the Nyquist bin.
-    if not filters.any(axis=0).all():
-        raise MfError(
-            f"--num-mel-bins={options.num_mel_bins} leaves a filter with no FFT bin; "
-            "use fewer bins, a wider band or a longer --frame-length"
-        )
+    return filters
+
+
+def empty_filters(options: FrontOptions) -> Array:
+    """The numbers of the filters that fall between two FFT bins."""
+    return np.flatnonzero(~_triangles(options).any(axis=0))
+
+
+def mel_filters(options: FrontOptions) -> Array:
+    """The filters' weights, FFT bins x filters.
+
+    With `lhotse_compat` an empty filter takes the nearest FFT bin, so that every channel means
+    something to a mask. The Lhotse extractors then put the floor in its place, as Lhotse does.
+    """
+    filters = _triangles(options)
+    for index in empty_filters(options):
+        if not options.lhotse_compat:
+            raise MfError(
+                f"--num-mel-bins={options.num_mel_bins} leaves a filter with no FFT bin; "
+                "use fewer bins, a wider band or a longer --frame-length"
+            )
+        centre = to_hertz(filter_edges(options)[index + 1])
+        filters[np.abs(bin_frequencies(options) - centre).argmin(), index] = 1
     return filters.astype(np.float32)
 
 

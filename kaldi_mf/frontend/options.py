@@ -1,11 +1,20 @@
 """The options of compute-fbank-feats and compute-mfcc-feats, with Kaldi's names and defaults."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.options import option
 
 WINDOW_TYPES = ("hamming", "hanning", "povey", "rectangular", "sine", "blackman")
+
+
+@lru_cache(maxsize=64)
+def samples_in(milliseconds: float, rate: float) -> int:
+    """Rounded down, as Kaldi does it from options that it holds in single precision."""
+    return int(float(np.float32(rate)) * 0.001 * float(np.float32(milliseconds)))
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class FrontOptions:
     debug_mel: bool = option(False, "Log the Mel filters")
     use_power: bool = option(True, "Filter the power spectrum; false filters the magnitude")
     raw_energy: bool = option(True, "Take the energy before pre-emphasis and windowing")
+    lhotse_compat: bool = option(False, "Centre frames as Lhotse does, and allow empty Mel filters")
 
     def __post_init__(self) -> None:
         if not self.low_freq < self.top_freq <= self.nyquist:
@@ -57,11 +67,11 @@ class FrontOptions:
 
     @property
     def window_size(self) -> int:
-        return int(self.sample_frequency * 0.001 * self.frame_length)
+        return samples_in(self.frame_length, self.sample_frequency)
 
     @property
     def window_shift(self) -> int:
-        return int(self.sample_frequency * 0.001 * self.frame_shift)
+        return samples_in(self.frame_shift, self.sample_frequency)
 
     @property
     def fft_size(self) -> int:

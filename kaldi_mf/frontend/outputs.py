@@ -19,7 +19,8 @@ def dct_matrix(size: int) -> Array:
 
 
 def lifter(size: int, constant: float) -> Array:
-    if constant == 0:
+    """The weight of each cepstrum i: 1 + Q/2 sin(πi/Q), where Q is the constant."""
+    if abs(constant) < EPSILON:  # The weights are then 1 in float32, and πi/Q may overflow.
         return np.ones(size)
     return 1 + constant / 2 * np.sin(np.pi * np.arange(size) / constant)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, checked_rate
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.framing import overlapping
 from kaldi_mf.frontend.options import FrontOptions
@@ -44,6 +44,7 @@ def resample(samples: Array, source: int, target: int) -> Array:
 def at_front_rate(samples: Array, rate: float, options: FrontOptions) -> Array:
     """The samples at --sample-frequency, if the options allow the change."""
     wanted = options.sample_frequency
+    rate = checked_rate(rate)
     if rate == wanted:
         return samples
     if not 1000 <= rate <= 384000:

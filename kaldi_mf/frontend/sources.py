@@ -13,6 +13,7 @@ from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.framing import count_frames, span
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.frontend.pitch import PITCH_WIDTHS, split_pitch
 from kaldi_mf.frontend.products import Product
 from kaldi_mf.frontend.resample import at_front_rate
 
@@ -50,37 +51,49 @@ def _looks_cepstral(matrix: Array) -> bool:
     return bool(steps > 4 and 0.15 < (body < 0).mean() < 0.85)
 
 
+def _wrong_width(columns: int, pitch_columns: int, bins: int) -> MfError:
+    found = f"{columns} columns" + (f" and {pitch_columns} of pitch" if pitch_columns else "")
+    advice = "use the options that they were made with, such as their --config"
+    if not pitch_columns and columns - bins in PITCH_WIDTHS:
+        advice += ", or cut off the last columns if they are pitch"
+    return MfError(f"the features have {found}, but --num-mel-bins={bins}; {advice}")
+
+
 class LogMelSource:
-    """Takes an energy column too, where Kaldi puts it: first, or last with --htk-compat."""
+    """Stored log-Mel, frames x channels.
+
+    It may have an energy column where Kaldi puts it, first or with --htk-compat last. Kaldi's
+    pitch columns may follow, and are put aside in `pitch`.
+    """
 
     from_audio = False
 
     def __init__(self, front: FrontEnd, features: ArrayLike, htk_compat: bool = False) -> None:
-        matrix = checked_matrix(features, "the log-Mel")
+        matrix, self.pitch = split_pitch(checked_matrix(features, "the log-Mel"))
+        self.frames, columns = matrix.shape
         bins = len(front.centres)
-        self.frames = len(matrix)
-        if self.frames and _looks_cepstral(matrix):
-            raise MfError(
-                "these look like cepstra, not log-Mel; use fbank features, or "
-                "--input=mfcc if there are as many cepstra as Mel bins"
-            )
-        wrong_width = MfError(
-            f"the features have {matrix.shape[1]} columns, but --num-mel-bins={bins}; "
-            "pass the --config that they were made with"
-        )
-        if matrix.shape[1] not in (bins, bins + 1) and self.frames:
-            raise wrong_width
-        self.log_mel, self.log_energy = matrix, None
-        if matrix.shape[1] == bins + 1:
+        self.log_mel = matrix
+        self.log_energy = None
+        if columns == bins + 1:
             self.log_mel = matrix[:, :-1] if htk_compat else matrix[:, 1:]
             self.log_energy = matrix[:, -1 if htk_compat else 0]
-        if matrix.size and np.abs(matrix).max() > MAX_LOG_POWER / front.exponent:
-            raise MfError(f"values reach {np.abs(matrix).max():g}, which is no log-Mel")
-        if self.log_energy is not None and self.frames:
+        if not self.frames:
+            return
+        if _looks_cepstral(matrix):
+            raise MfError(
+                "these look like cepstra, not log-Mel; use fbank features, or give an "
+                "executable --input=mfcc if there are as many cepstra as Mel bins"
+            )
+        if columns not in (bins, bins + 1):
+            raise _wrong_width(columns, self.pitch.shape[1], bins)
+        largest = np.abs(matrix).max()
+        if largest > MAX_LOG_POWER / front.exponent:
+            raise MfError(f"values reach {largest:g}, which is no log-Mel")
+        if self.log_energy is not None:
             # A 24th Mel channel must not pass for the energy of 23.
             excess = np.median(self.log_energy - EnergyModel(front).estimate(self.log_mel))
             if excess < -1.5:
-                raise wrong_width
+                raise _wrong_width(columns, self.pitch.shape[1], bins)
 
     def observe(self, frames: range, product: Product = np.matmul) -> Observation:
         rows = slice(frames.start, frames.stop)

@@ -1,0 +1,34 @@
+"""The pitch columns that steps/make_fbank_pitch.sh and its kin append to the features."""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+
+# process-kaldi-pitch-feats writes three columns, and with --add-raw-log-pitch a fourth.
+PITCH_WIDTHS = (3, 4)
+
+
+def _starts_pitch(columns: Array) -> bool:
+    """Whether frames x 4 are the last feature, then voicing, normalised log pitch and its delta."""
+    feature, voicing, log_pitch, delta = columns.T
+    # The voicing feature is 2 ((1.0001 - NCCF)^0.15 - 1), so it lies in [-1.5, 0.22].
+    in_range = voicing.min() > -1.6 and voicing.max() < 0.3
+    centred = abs(np.median(log_pitch)) < 1 and abs(np.median(delta)) < 1
+    # Neighbouring Mel channels are alike, whatever their level.
+    unlike_neighbour = np.abs(feature - voicing).mean() > 2
+    return bool(in_range and centred and unlike_neighbour)
+
+
+def split_pitch(features: Array) -> tuple[Array, Array]:
+    """The columns before the pitch, and the pitch: frames x 3 or 4, or frames x 0 for none."""
+    frames, width = features.shape
+    for count in PITCH_WIDTHS:
+        first = width - count
+        if frames and first >= 3 and _starts_pitch(features[:, first - 1 : first + 3]):
+            return features[:, :first], features[:, first:]
+    return features, features[:, width:]
+
+
+def append_pitch(features: Array, pitch: Array) -> Array:
+    """Undoes `split_pitch`. Without pitch, nothing is copied."""
+    return np.hstack([features, pitch]) if pitch.size else features
