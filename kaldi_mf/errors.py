@@ -1,4 +1,4 @@
-"""The one error type, and the logger that carries warnings."""
+"""The one public error type, its kinds, and the logger that carries warnings."""
 
 import logging
 
@@ -7,3 +7,11 @@ log = logging.getLogger("kaldi_mf")
 
 class MfError(ValueError):
     """Bad input or options. The message is one line that names the cause."""
+
+
+class Skip(MfError):
+    """An entry that a tool passes over with a warning, with or without the `p` option."""
+
+
+class BadEntry(MfError):
+    """The entry is wrong but was read to its end, so the archive can go on."""

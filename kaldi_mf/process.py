@@ -2,7 +2,10 @@
 
 import ctypes
 import os
+import signal
 import sys
+import threading
+from typing import Any
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -20,3 +23,32 @@ def keep_freed_memory() -> None:
     if mallopt:
         mallopt(_M_MMAP_THRESHOLD, 2**25)
         mallopt(_M_TRIM_THRESHOLD, 2**27)
+
+
+def occupy_closed_streams() -> None:
+    """The next file to be opened would take a closed stream's number, and with it the log."""
+    # Reading stdin and writing stdout must still fail, so those two face the wrong way.
+    for descriptor, mode in enumerate([os.O_WRONLY, os.O_RDONLY, os.O_WRONLY]):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.set_inheritable(os.open(os.devnull, mode), True)
+    if sys.stderr is None:
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+
+
+def stop_on_signals() -> None:
+    """Ctrl-C and SIGTERM unwind the stack, so that files are left sound."""
+
+    def signal_again(unraisable: Any) -> None:
+        """Python drops an exception that is raised in a destructor or in a callback from C."""
+        signals = {KeyboardInterrupt: signal.SIGINT, SystemExit: signal.SIGTERM}
+        if unraisable.exc_type not in signals:
+            sys.__unraisablehook__(unraisable)
+            return
+        later = threading.Timer(0.01, os.kill, [os.getpid(), signals[unraisable.exc_type]])
+        later.daemon = True
+        later.start()
+
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    sys.unraisablehook = signal_again

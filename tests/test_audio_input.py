@@ -1,3 +1,4 @@
+import io
 import struct
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from kaldi_mf.io.tables import audio_table, load_audio
 
 WAV = DATA / "audio/16k.wav"
 SAMPLES = soundfile.read(WAV, dtype="int16")[0]
+UNTIDY = DATA / "untidy"
+TIDY = soundfile.read(UNTIDY / "tidy.wav", dtype="int16")[0]
 PLAIN = ("compute-fbank-feats", "--reconstruct=none", "--dither=0")
 
 
@@ -109,7 +112,6 @@ def test_untidy_files_give_the_tidy_result(mf, encoding, newline):
         (f"cat {WAV}; false |", "status 1"),
         (f"{DATA}/README.md", "not readable audio"),
         (f"{DATA}/tables/float.ark:2", "matrix where audio"),
-        (f"{DATA}/audio/8k.wav", "--allow-upsample"),
         (f"head -c 20 {WAV} |", "truncated"),
         ("nan.wav", "NaN"),
         ("huge.wav", "limit"),
@@ -136,3 +138,142 @@ def test_short_audio_is_skipped_and_nothing_written_is_a_failure(mf):
 def test_a_wav_file_that_ends_early_is_used_with_a_warning(mf):
     Path("wav.scp").write_text(f"cut head -c 9000 {WAV} |")
     assert "key cut" in mf(*PLAIN, "scp:wav.scp", "ark:out") and len(read_ark("out")["cut"]) == 26
+
+
+def encoded(container, samples=TIDY, **options):
+    content = io.BytesIO()
+    soundfile.write(content, samples, 16000, format=container, **options)
+    return content.getvalue()
+
+
+def read(content, caplog):
+    """The first channel, and the warnings."""
+    caplog.clear()
+    Path("audio").write_bytes(content)
+    return load_audio("audio").samples[:, 0], caplog.text
+
+
+@pytest.mark.parametrize("name", ["stale_data_size.wav", "odd_chunk.wav"])
+def test_untidy_wav_is_read_as_kaldi_reads_it(mf, caplog, name):
+    samples, warnings = read((UNTIDY / name).read_bytes(), caplog)
+    assert np.array_equal(samples, TIDY) and not warnings
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24"])
+@pytest.mark.parametrize("riff_size", [0, 0x7FFFF024, 0xFFFFFFFF])
+def test_a_streaming_riff_size_discredits_the_data_size(mf, caplog, subtype, riff_size):
+    content = bytearray(encoded("WAV", subtype=subtype))
+    content[4:8] = struct.pack("<I", riff_size)
+    content[40:44] = struct.pack("<I", 600)
+    assert np.array_equal(read(content, caplog)[0], TIDY)
+
+
+def test_rf64_from_a_pipe_has_no_sizes(mf, caplog):
+    content = bytearray(encoded("RF64"))
+    content[20:44] = bytes(24)
+    assert np.array_equal(read(content, caplog)[0], TIDY)
+
+
+@pytest.mark.parametrize(
+    ("surplus", "warns"),
+    [
+        (TIDY.tobytes(), True),
+        (encoded("WAV"), True),
+        (bytes(4000), False),
+        (b"\xff" * 99, False),
+        (b"LIST" + struct.pack("<I", 2000) + b"x" * 2000, False),
+        (b"ID3\4" + b"x" * 2000, False),
+    ],
+    ids=["samples", "wav", "zeros", "little", "chunk", "tag"],
+)
+def test_audio_past_the_headers_size_is_warned_of(mf, caplog, surplus, warns):
+    samples, warnings = read(encoded("WAV") + surplus, caplog)
+    assert np.array_equal(samples, TIDY) and ("goes on past" in warnings) == warns
+
+
+def test_entries_of_a_wav_archive_end_where_they_should(mf):
+    tidy = encoded("WAV")
+
+    def with_chunks(before=b"", after=b"", missing=0):
+        body = tidy[8:36] + before + tidy[36:] + after
+        return b"RIFF" + struct.pack("<I", len(body) + missing) + body
+
+    odd = b"note" + struct.pack("<I", 3) + b"abc"
+    entries = {
+        "unpadded": with_chunks(odd + odd),
+        "padded": with_chunks(odd + b"\0" + odd + b"x"),
+        "trailer": with_chunks(after=odd + b"\0"),
+        "pad": with_chunks(after=b"\0"),
+        "no-pad": with_chunks(missing=1),
+        "big-endian": encoded("WAV", endian="BIG"),
+        "rf64": encoded("RF64"),
+        "empty": encoded("WAV", TIDY[:0]),
+        "last": tidy,
+    }
+    Path("ark").write_bytes(b"".join(f"{k} ".encode() + v for k, v in entries.items()))
+    found = {key: audio.samples[:, 0] for key, audio in audio_table("ark:ark")}
+    assert list(found) == list(entries) and not len(found.pop("empty"))
+    assert all(np.array_equal(samples, TIDY) for samples in found.values())
+
+
+@pytest.mark.parametrize(
+    "container", ["WAV", "RF64", "W64", "NIST", "AIFF", "AU", "VOC", "FLAC", "OGG", "MP3"]
+)
+def test_every_format_is_used_with_a_warning_when_it_ends_early(mf, caplog, container):
+    content = encoded(container)
+    whole, warnings = read(content, caplog)
+    assert len(whole) == len(TIDY) and not warnings
+    part, warnings = read(content[: len(content) * 2 // 3], caplog)
+    assert "audio is truncated" in warnings and len(whole) / 3 < len(part) < len(whole)
+    assert np.array_equal(part, whole[: len(part)])
+
+
+def test_truncated_sphere_is_named_with_its_key(mf):
+    Path("wav.scp").write_text(f"cut {UNTIDY}/truncated.sph")
+    assert f"key cut: {UNTIDY}/truncated.sph is truncated" in mf(*PLAIN, "scp:wav.scp", "ark:out")
+    assert len(read_ark("out")["cut"]) == 89
+
+
+def test_the_size_that_sox_gives_aiff_in_a_pipe_is_no_flaw(mf, caplog):
+    content = bytearray(encoded("AIFF"))
+    size = content.index(b"SSND") + 4
+    content[4:8] = content[size : size + 4] = struct.pack(">I", 0x7F000008)
+    samples, warnings = read(content, caplog)
+    assert np.array_equal(samples, TIDY) and not warnings
+
+
+def test_mp3_with_no_length_frame_is_read_to_its_end(mf, caplog):
+    content = (UNTIDY / "variable_rate.mp3").read_bytes()
+    picture = b"ID3\4\0\0\0\x10\0\0" + bytes(2**18)
+    for form in (content, content[45:], picture + content, content + b"TAG" + bytes(125)):
+        samples, warnings = read(form, caplog)
+        assert len(samples) == 49536 and not warnings
+    assert len(read(content[45:] * 9, caplog)[0]) == 9 * 49536  # More than a pipe holds.
+    part, warnings = read(content[:-10], caplog)
+    assert np.array_equal(part, samples[:-576]) and "truncated" in warnings
+
+
+def test_audio_as_espnet_stores_it(mf):
+    def entry(key, content):
+        return key + b" AUDIO\3" + len(content).to_bytes(3, "little") + content
+
+    stored = (UNTIDY / "flac.ark").read_bytes()
+    others = entry(b"bad", b"RIFF") + entry(b"wav", encoded("WAV"))
+    Path("ark").write_bytes(stored + others + entry(b"cut", encoded("FLAC")[:20000]))
+    Path("scp").write_text(f"utt ark:4\ntidy {UNTIDY}/tidy.wav")
+    expected = mf.matrices(*PLAIN, "scp:scp")
+    assert np.array_equal(expected["utt"], expected["tidy"])
+    assert "key cut is truncated" in mf(*PLAIN, "ark,p:ark", "ark:out")
+    found = read_ark("out")
+    assert list(found) == ["utt", "wav", "cut"] and np.array_equal(found["wav"], expected["tidy"])
+    mf.refuses(*PLAIN, "ark:ark", "ark:out", saying="key bad")
+    mf.refuses("reconstruct-feats", "ark:ark", "ark:out", saying="audio where a matrix belongs")
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_recording_at_another_rate_is_skipped_as_in_kaldi(mf, jobs):
+    Path("wav.scp").write_text(f"narrow {DATA}/audio/8k.wav\nwide {WAV}")
+    Path("segments").write_text("a narrow 0 .5\nb wide 0 .5")
+    log = mf(*PLAIN, f"--nj={jobs}", "--segments=segments", "scp:wav.scp", "ark:out")
+    assert "key a: the audio is at 8000 Hz" in log and "--allow-upsample" in log
+    assert list(read_ark("out")) == ["b"]

@@ -43,7 +43,7 @@ def _write_features(writer: TableWriter, key: str, features: Array, inputs: Inpu
         kind = _HTK_KINDS[inputs.kind] | (
             _HTK_ENERGY if pipeline.output.options.use_energy else _HTK_C0
         )
-        writer.write(key, [encode_htk(features, pipeline.front.options.frame_shift, kind)])
+        writer.write(key, encode_htk(features, pipeline.front.options.frame_shift, kind))
     else:
         writer.write_matrix(key, features)
 

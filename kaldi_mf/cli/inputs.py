@@ -9,13 +9,13 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli.tool import Groups, Values
-from kaldi_mf.errors import MfError, log
+from kaldi_mf.errors import MfError, Skip, log
 from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.lines import read_map
 from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.tables import Skip, Table, matrix_table
+from kaldi_mf.io.tables import Table, matrix_table
 from kaldi_mf.options import Option, build, checked_values, option, options_of
 from kaldi_mf.pipeline import (
     ALL_OPTIONS,

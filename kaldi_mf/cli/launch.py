@@ -6,14 +6,20 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from kaldi_mf.process import keep_freed_memory, keep_to_one_thread
+from kaldi_mf.process import (
+    keep_freed_memory,
+    keep_to_one_thread,
+    occupy_closed_streams,
+    stop_on_signals,
+)
 
 
 def main(name: str) -> int:
     """Runs the module that is named as the executable is, less "mf-" and with underscores."""
     keep_to_one_thread()
     keep_freed_memory()
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    occupy_closed_streams()
+    stop_on_signals()
     try:
         module = importlib.import_module(f"kaldi_mf.cli.{name}")
         return int(module.main(sys.argv[1:]))

@@ -12,7 +12,7 @@ from typing import Any
 
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
-from kaldi_mf.io.streams import ReaderGone
+from kaldi_mf.io.streams import ReaderGone, forget_read_ahead
 from kaldi_mf.options import Option, flag, option, options_of
 from kaldi_mf.progress import LogHandler
 
@@ -118,6 +118,7 @@ class Tool:
             log.error("training needs PyTorch: install kaldi_mf with the extra [train]")
         finally:
             log.removeHandler(handler)
+            forget_read_ahead()
         return 1
 
 

@@ -39,6 +39,13 @@ def _start_worker(work: Callable[[Any], Any]) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
+def _kill_workers() -> None:
+    import multiprocessing
+
+    for worker in multiprocessing.active_children():
+        worker.kill()
+
+
 def _work_on(jobs: list[Any]) -> list[Any]:
     return [_attempt(_inherited, job) for job in jobs]
 
@@ -50,22 +57,31 @@ class Workers(Generic[Job, Done]):
         self.work, self.count = work, count
         self.pool: Any = None
         if count > 1:
-            import multiprocessing
-            from concurrent.futures import ProcessPoolExecutor
+            try:
+                self._start()
+            except (OSError, RuntimeError) as error:
+                cause = getattr(error, "strerror", None) or error
+                raise MfError(f"cannot start --nj={count} workers: {cause}") from error
 
-            context = multiprocessing.get_context("fork")
-            self.pool = ProcessPoolExecutor(count, context, _start_worker, (work,))
-            self.pool.submit(int).result()
+    def _start(self) -> None:
+        import multiprocessing
+        from concurrent.futures import ProcessPoolExecutor
+
+        context = multiprocessing.get_context("fork")
+        self.pool = ProcessPoolExecutor(self.count, context, _start_worker, (self.work,))
+        try:
+            self.pool.submit(int).result()  # The first task forks them all.
+        except BaseException:
+            _kill_workers()  # Python would wait for them as it exits.
+            raise
 
     def __enter__(self) -> "Workers[Job, Done]":
         return self
 
     def __exit__(self, *fault: object) -> None:
         if self.pool:
-            import multiprocessing
-
-            for worker in multiprocessing.active_children() if fault[0] else ():
-                worker.terminate()
+            if fault[0]:
+                _kill_workers()
             self.pool.shutdown(cancel_futures=True)
 
     def map(self, jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[str, Done | MfError]]:

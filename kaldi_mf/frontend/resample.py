@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kaldi_mf.arrays import Array, checked_rate
-from kaldi_mf.errors import MfError
+from kaldi_mf.errors import Skip
 from kaldi_mf.frontend.framing import overlapping
 from kaldi_mf.frontend.options import FrontOptions
 
@@ -42,16 +42,19 @@ def resample(samples: Array, source: int, target: int) -> Array:
 
 
 def at_front_rate(samples: Array, rate: float, options: FrontOptions) -> Array:
-    """The samples at --sample-frequency, if the options allow the change."""
+    """The samples at --sample-frequency, if the options allow the change.
+
+    If not, a tool skips the recording, as Kaldi's do.
+    """
     wanted = options.sample_frequency
     rate = checked_rate(rate)
     if rate == wanted:
         return samples
     if not 1000 <= rate <= 384000:
-        raise MfError(f"the audio's sample rate, {rate:g} Hz, is outside [1000, 384000]")
+        raise Skip(f"the audio's sample rate, {rate:g} Hz, is outside [1000, 384000]")
     if not (options.allow_downsample if rate > wanted else options.allow_upsample):
         switch = "--allow-downsample" if rate > wanted else "--allow-upsample"
-        raise MfError(
+        raise Skip(
             f"the audio is at {rate:g} Hz but --sample-frequency={wanted:g}; "
             f"change that, or set {switch}=true"
         )

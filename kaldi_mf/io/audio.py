@@ -1,31 +1,48 @@
-"""Audio on Kaldi's int16 scale. WAV is framed here, because pipes write false sizes."""
+"""Audio on Kaldi's int16 scale, from a file, a pipe or an archive's entry."""
 
 import io
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError
-from kaldi_mf.io.matrices import BadEntry
-from kaldi_mf.io.streams import Readable, read_exactly, read_up_to
+from kaldi_mf.errors import BadEntry, MfError
+from kaldi_mf.io.decoding import decode
+from kaldi_mf.io.streams import Readable, WriteError, read_exactly, read_up_to
+from kaldi_mf.io.wav import (
+    MAX_HEADER_BYTES,
+    PCM,
+    WAV_MAGICS,
+    WavHeader,
+    is_chunk_name,
+    read_wav_header,
+    wav_file,
+)
 
 MAX_AUDIO_BYTES = 2**31
-MAX_SAMPLES = 2**30
-_MAX_HEADER_BYTES = 2**26
-_PCM, _EXTENSIBLE = 1, 0xFFFE
+_ESPNET_MAGIC = b"AUDIO"
+_TRUNCATED = "is truncated or damaged; using the part that can be read"
+_UNDERSTATED = "goes on past the size in its header; using only that much, as Kaldi does"
+_LEAST_SURPLUS = 1024
 
 
 @dataclass(frozen=True)
 class Audio:
     samples: Array  # Samples x channels; int16 where the file is, otherwise float32.
     rate: int
-    missing_bytes: int = 0  # Kaldi uses a WAV file that ends early, with a warning.
+    flaw: str = ""  # The end of a warning: like Kaldi, we use a file that ends early.
 
     @property
     def duration(self) -> float:
+        """In seconds."""
         return len(self.samples) / self.rate
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_AUDIO_BYTES:
+        raise MfError(f"the header claims {size} bytes; the limit is {MAX_AUDIO_BYTES >> 30} GB")
 
 
 def _to_the_end(stream: Readable) -> bytearray:
@@ -35,108 +52,86 @@ def _to_the_end(stream: Readable) -> bytearray:
     return data
 
 
-def _decode(content: bytes | bytearray) -> Audio:
-    import soundfile
+def _samples_follow(stream: Readable) -> bool:
+    """Whether what follows a data chunk is more audio, rather than tags or padding."""
+    following = read_up_to(stream, _LEAST_SURPLUS)
+    name = following.removeprefix(b"\0")[:4]
+    is_tag = name.startswith(b"ID3") or (is_chunk_name(name) and name not in WAV_MAGICS)
+    return len(following) == _LEAST_SURPLUS and any(following) and not is_tag
 
-    class Forwards(soundfile.SoundFile):
-        def seekable(self) -> bool:
-            return False  # FLAC from a pipe has no length, and any seek in it fails.
 
+def _skip_trailer(stream: Readable, size: int) -> None:
+    """Moves on to an archive's next key. A lone pad byte may be claimed and yet missing."""
+    if 1 < size < MAX_HEADER_BYTES or (size == 1 and cast(Any, stream).peek(1)[:1] == b"\0"):
+        read_up_to(stream, size)
+
+
+def _wav_data(stream: Readable, header: WavHeader, alone: bool) -> tuple[bytearray, str]:
+    """The bytes of the samples, and their flaw."""
+    if header.data_size is None:
+        return _to_the_end(stream), ""
+    _check_size(header.data_size)
+    if not alone:
+        data = read_exactly(stream, header.data_size)
+        _skip_trailer(stream, header.trailer_size)
+        return data, ""
+    data = read_up_to(stream, header.data_size)
+    if len(data) < header.data_size:
+        return data, _TRUNCATED
+    return data, _UNDERSTATED if _samples_follow(stream) else ""
+
+
+def _read_wav(stream: Readable, magic: bytes, alone: bool) -> Audio:
+    header = read_wav_header(stream, magic, alone)
+    data, flaw = _wav_data(stream, header, alone)
+    if not header.channels or not header.rate:
+        raise BadEntry(f"the WAV header has {header.channels} channels at {header.rate} Hz")
+    if (header.order, header.encoding, header.bits) == ("<", PCM, 16):
+        length = len(data) // (2 * header.channels)
+        samples = np.frombuffer(data, "<i2", length * header.channels)
+        return Audio(samples.reshape(length, header.channels), header.rate, flaw)
+    decoded = decode(wav_file(header.layout, data, header.order))
+    return Audio(decoded.samples, decoded.rate, flaw)
+
+
+def _read_espnet(stream: Readable) -> Audio:
+    """After the magic come the width of a size, the size, and a whole file of any format."""
+    (width,) = read_exactly(stream, 1)
+    size = int.from_bytes(read_exactly(stream, min(width, 8)), "little")
+    _check_size(size)
+    content = read_exactly(stream, size)
     try:
-        with Forwards(io.BytesIO(content)) as file:
-            if file.frames * file.channels > MAX_SAMPLES and file.frames < 2**62:
-                raise BadEntry(
-                    f"the header claims {file.frames} samples; the limit is {MAX_SAMPLES}"
-                )
-            exact = file.subtype in ("PCM_16", "PCM_S8", "PCM_U8", "ULAW", "ALAW")
-            size, total = 2**20 // file.channels, 0
-            blocks: list[Array] = []
-            while not blocks or len(blocks[-1]) == size:
-                blocks.append(file.read(size, "int16" if exact else "float32", always_2d=True))
-                total += blocks[-1].size
-                if total > MAX_SAMPLES:
-                    raise BadEntry(f"the audio is over the limit of {MAX_SAMPLES} samples")
-            samples, rate = np.concatenate(blocks), file.samplerate
-            if file.format == "FLAC" and len(samples) < file.frames < 2**62:
-                raise BadEntry(f"truncated: {len(samples)} of {file.frames} samples are there")
-    except soundfile.LibsndfileError as error:
-        hint = "; SPHERE compressed with shorten needs sph2pipe" if content[:4] == b"NIST" else ""
-        raise BadEntry(f"it is not readable audio ({error.error_string.strip()}){hint}") from error
-    if not exact:
-        with np.errstate(all="ignore"):
-            samples *= 32768
-        if not np.isfinite(samples).all():
-            raise BadEntry("the audio holds NaN or infinity")
-    return Audio(samples, rate)
+        return _read_file(io.BytesIO(content[4:]), bytes(content[:4]))
+    except WriteError:
+        raise
+    except MfError as error:
+        raise BadEntry(str(error)) from error
 
 
-def _chunk(name: bytes, content: bytes | bytearray) -> bytes:
-    return name + struct.pack("<I", len(content)) + content
-
-
-def _wav_header(stream: Readable) -> tuple[bytes, int, int]:
-    """The format chunk, the size of the data, and the bytes that the file claims after it."""
-    riff_size, form = struct.unpack("<I4s", read_exactly(stream, 8))
-    if form != b"WAVE":
-        raise MfError("it is a RIFF file, but not WAV audio")
-    layout, used = b"", 4
-    while True:
-        name, size = struct.unpack("<4sI", read_exactly(stream, 8))
-        if name == b"data":
-            if len(layout) < 16:
-                raise MfError("the WAV header has no format chunk")
-            return layout, size, riff_size - used - 8 - size
-        used += 8 + size + size % 2
-        if used > _MAX_HEADER_BYTES or not name.isascii() or not name.decode().isprintable():
-            raise MfError("the WAV header is damaged")
-        content = read_exactly(stream, size + size % 2)
-        if name == b"fmt ":
-            layout = bytes(content)
-
-
-def _read_wav(stream: Readable, alone: bool) -> Audio:
-    layout, size, trailer = _wav_header(stream)
-    tag, channels, rate, _, _, bits = struct.unpack("<HHIIHH", layout[:16])
-    # sox rounds its placeholder down to whole samples. In an archive, an exact 0 is an empty entry.
-    placeholder = 0x7FFE0000 <= size <= 0x80000000 or size >= 0xFFFF0000
-    missing = 0
-    if placeholder or (size == 0 and (alone or trailer != 0)):
-        data = _to_the_end(stream)
-    elif size > MAX_AUDIO_BYTES:
-        raise MfError(f"the header claims {size} bytes; the limit is {MAX_AUDIO_BYTES >> 30} GB")
-    elif alone:
-        data = read_up_to(stream, size)
-        missing = size - len(data)
-    else:
-        data = read_exactly(stream, size)
-        if 0 < trailer < _MAX_HEADER_BYTES:
-            read_up_to(stream, trailer)
-    if not channels or not rate:
-        raise BadEntry(f"the WAV header has {channels} channels at {rate} Hz")
-    if tag == _EXTENSIBLE:
-        tag = int.from_bytes(layout[24:26], "little")
-    if (tag, bits) == (_PCM, 16):
-        count = len(data) // (2 * channels) * channels
-        return Audio(np.frombuffer(data, "<i2", count).reshape(-1, channels), rate, missing)
-    sound = _chunk(b"RIFF", b"WAVE" + _chunk(b"fmt ", layout) + _chunk(b"data", data))
-    return replace(_decode(sound), missing_bytes=missing)
+def _read_file(stream: Readable, magic: bytes) -> Audio:
+    if magic in WAV_MAGICS:
+        return _read_wav(stream, magic, alone=True)
+    decoded = decode(magic + _to_the_end(stream))
+    return Audio(decoded.samples, decoded.rate, _TRUNCATED if decoded.ends_early else "")
 
 
 def read_audio(stream: Readable, alone: bool) -> Audio:
-    """`alone` says that nothing follows it, so that it need not be WAV."""
-    magic = read_up_to(stream, 4)
-    if magic == b"RIFF":
-        return _read_wav(stream, alone)
+    """One recording. `alone` says that nothing follows it, so that it may have any format."""
+    magic = bytes(read_up_to(stream, 4))
     if not magic:
         raise MfError("it is empty, not audio")
     if magic.startswith(b"\0B"):
         raise MfError("the entry is a matrix where audio belongs")
-    if not alone:
-        raise MfError("the entry is not WAV audio")
-    return _decode(magic + _to_the_end(stream))
+    if magic == _ESPNET_MAGIC[:4] and stream.read(1) == _ESPNET_MAGIC[4:]:
+        return _read_espnet(stream)
+    if alone:
+        return _read_file(stream, magic)
+    if magic not in WAV_MAGICS:
+        raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
+    return _read_wav(stream, magic, alone=False)
 
 
 def encode_wav(samples: Array, rate: int) -> bytes:
-    layout = struct.pack("<HHIIHH", _PCM, 1, rate, 2 * rate, 2, 16)
-    data = np.round(samples).astype("<i2").tobytes()
-    return _chunk(b"RIFF", b"WAVE" + _chunk(b"fmt ", layout) + _chunk(b"data", data))
+    """A 16-bit WAV file of one channel, whose samples must fit."""
+    layout = struct.pack("<HHIIHH", PCM, 1, rate, 2 * rate, 2, 16)
+    return wav_file(layout, np.round(samples).astype("<i2").tobytes())

@@ -8,12 +8,20 @@ from collections.abc import Iterable, Iterator
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.lines import read_pairs
 from kaldi_mf.io.specifiers import split_offset, split_range
+from kaldi_mf.io.streams import display, naming, read_ahead
+
+Identity = tuple[int, int]  # A file's device and inode.
 
 _SPECIFIER = re.compile(r"(?:\w+,)*(ark|scp)(?:,\w+)*:\s*(.*)", re.DOTALL)
-_COMMAND_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s'"|<>;&()=]+)""")
+_WORD = r"""(?:'([^']*)'|"([^"]*)"|([^\s'"|<>;&()=]+))"""
+_COMMAND_WORD = re.compile(_WORD)
+_REDIRECTION = re.compile(r"(?<!>)>\s*" + _WORD)
+_MOST_NESTING = 4
+_STDIN, _STDOUT = 0, 1
 
 
-def _identity(file: str | int) -> tuple[int, int] | None:
+def _identity(file: str | int) -> Identity | None:
+    """None for all but regular files, which alone can be truncated."""
     try:
         status = os.stat(file)
     except (OSError, ValueError):
@@ -21,38 +29,68 @@ def _identity(file: str | int) -> tuple[int, int] | None:
     return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
 
 
+def _words(pattern: re.Pattern[str], command: str) -> list[str]:
+    return ["".join(match.groups("")) for match in pattern.finditer(command)]
+
+
+def _files_listed(script: str, depth: int) -> Iterator[str | int]:
+    if not _identity(script):
+        if depth:
+            return  # A pipe within a command is that command's to read.
+        with naming(display(script)):
+            read_ahead(script)
+    for _, listed in read_pairs(script):
+        yield from _files_read(listed, depth + 1)
+
+
 def _files_read(source: str, depth: int = 0) -> Iterator[str | int]:
     """Every file that an input may read: its own, those its script lists, those in its command."""
+    if depth > _MOST_NESTING:
+        return
     table = _SPECIFIER.fullmatch(source)
     place = table[2].strip() if table else source
-    if place == "-":
-        if not depth:
-            yield 0
-    elif place.endswith("|"):
-        for match in _COMMAND_WORD.finditer(place):
-            if depth < 4:
-                yield from _files_read("".join(match.groups("")), depth + 1)
-    else:
+    if place.endswith("|"):
+        for word in _words(_COMMAND_WORD, place):
+            yield from _files_read(word, depth + 1)
+    elif place != "-":
         yield split_offset(split_range(place)[0])[0]
-        if table and table[1] == "scp" and _identity(place) and depth < 4:
-            for _, listed in read_pairs(place):
-                yield from _files_read(listed, depth + 1)
+    elif not depth:
+        yield _STDIN
+    # In a command such as `head feats.scp | copy-feats scp:- ark:- |`, the name tells a script.
+    is_script = table[1] == "scp" if table else depth > 0 and place.endswith(".scp")
+    if is_script:
+        yield from _files_listed(place, depth)
 
 
-def refuse_clashes(inputs: Iterable[str], outputs: Iterable[str]) -> None:
-    """Inputs are specifiers or names; outputs are names."""
-    existing, named = {}, set()
+def _files_replaced(outputs: Iterable[str]) -> dict[Identity, str]:
+    """The files that the outputs would truncate, with their names."""
+    replaced = {}
+    named = set()
     for place in outputs:
         if place.startswith("|"):
+            for target in _words(_REDIRECTION, place):
+                if identity := _identity(target):
+                    replaced[identity] = target
             continue
-        identity = _identity(1 if place == "-" else place)
+        identity = _identity(_STDOUT if place == "-" else place)
         name = identity or (place if place == "-" else os.path.realpath(place))
         if name in named and name != os.devnull:
             raise MfError(f"{place} is named as an output twice")
         named.add(name)
         if identity:
-            existing[identity] = "standard output" if place == "-" else place
-    for source in filter(None, inputs) if existing else ():
+            replaced[identity] = "standard output" if place == "-" else place
+    return replaced
+
+
+def refuse_clashes(inputs: Iterable[str], outputs: Iterable[str]) -> None:
+    """Inputs are specifiers or names; outputs are names. Call it before any input is read.
+
+    If an output exists, a script that comes through a pipe is read to its end here.
+    """
+    replaced = _files_replaced(outputs)
+    if not replaced:
+        return
+    for source in filter(None, inputs):
         for file in set(_files_read(source)):
-            if (identity := _identity(file)) and identity in existing:
-                raise MfError(f"{existing[identity]} is both an input and an output; rename one")
+            if (identity := _identity(file)) and identity in replaced:
+                raise MfError(f"{replaced[identity]} is both an input and an output; rename one")

@@ -11,7 +11,7 @@ import numpy as np
 from kaldiio import matio
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError
+from kaldi_mf.errors import BadEntry, MfError
 from kaldi_mf.io.lines import MAX_LINE
 from kaldi_mf.io.streams import Readable, read_exactly
 
@@ -21,12 +21,9 @@ _FOREIGN = {
     b"PKL": "a pickle, which is never loaded,",
     b"RIFF": "audio",
     b"fLaC": "audio",
+    b"AUDIO": "audio",
     b"NPY": "a numpy array",
 }
-
-
-class BadEntry(MfError):
-    """The entry is wrong but was read to its end, so the archive can go on."""
 
 
 def _payload(stream: Readable, size: int, *dimensions: int) -> bytearray:
@@ -134,23 +131,33 @@ def read_integers(stream: Readable) -> Array:
     return values
 
 
+def _finite(matrix: Array) -> Array:
+    """The matrix as it will be stored. Whatever went wrong, a recogniser never gets NaN."""
+    with np.errstate(over="ignore"):
+        stored = np.ascontiguousarray(matrix, np.float32)
+    if not np.isfinite(stored).all():
+        raise BadEntry("the result holds NaN or infinity; look for an extreme option")
+    return stored
+
+
 def encode_blocks(rows: int, blocks: Iterable[Array], binary: bool) -> Iterator[bytes]:
     """One matrix entry, from successive blocks of its rows."""
-    for index, block in enumerate(blocks):
+    for index, block in enumerate(map(_finite, blocks)):
         out = io.BytesIO()
         if binary:
-            matio.write_array(out, np.ascontiguousarray(block, np.float32))
+            matio.write_array(out, block)
             head = out.getbuffer()[:15]  # \0BFM, then the sized counts of rows and columns.
             head[6:10] = struct.pack("<i", rows)
             yield out.getvalue()[15 if index else 0 :]
         else:
-            matio.write_array_ascii(out, block.astype(np.float32), digit=".9g")
+            matio.write_array_ascii(out, block, digit=".9g")
             yield out.getvalue()[2 if index else 0 : -2]
     if not binary:
         yield b"]\n"
 
 
-def encode_htk(matrix: Array, shift_ms: float, parameter_kind: int) -> bytes:
+def encode_htk(matrix: Array, shift_ms: float, parameter_kind: int) -> Iterator[bytes]:
+    """An HTK feature file of frames x channels."""
     rows, columns = matrix.shape
     header = struct.pack(">iihH", rows, round(shift_ms * 1e4), 4 * columns, parameter_kind)
-    return header + matrix.astype(">f4").tobytes()
+    yield header + _finite(matrix).astype(">f4").tobytes()

@@ -1,5 +1,7 @@
 """Files, standard streams and pipes, as Kaldi's extended file names describe them."""
 
+import errno
+import io
 import os
 import signal
 import stat
@@ -13,6 +15,10 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.io.specifiers import split_offset
 
 _CHUNK = 2**22
+_MAX_READ_AHEAD = 2**31
+_OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN)
+# A pipe can be read only once, so what `read_ahead` took from it waits here, by its name.
+_read_ahead: dict[str, bytes] = {}
 
 
 class Readable(Protocol):
@@ -79,7 +85,11 @@ def open_input(place: str, own_stdin: bool = True) -> Iterator[IO[bytes]]:
     if "\0" in place:
         raise MfError("the name holds a NUL byte")
     try:
-        if place == "-":
+        if place in _read_ahead:
+            yield io.BufferedReader(io.BytesIO(_read_ahead[place]))
+        elif place == "-":
+            if sys.stdin is None:
+                raise MfError("it is closed")
             yield sys.stdin.buffer
         elif place.endswith("|"):
             with _from_command(place[:-1], own_stdin) as stream:
@@ -91,7 +101,22 @@ def open_input(place: str, own_stdin: bool = True) -> Iterator[IO[bytes]]:
                     file.seek(offset)
                 yield file
     except OSError as error:
-        raise MfError(error.strerror or str(error)) from error
+        kind = WriteError if error.errno in _OUT_OF_RESOURCES else MfError
+        raise kind(error.strerror or str(error)) from error
+
+
+def read_ahead(place: str) -> None:
+    """Reads a pipe to its end now. `open_input` then gives the same bytes, as often as asked."""
+    with open_input(place) as stream:
+        content = read_up_to(stream, _MAX_READ_AHEAD + 1)
+        if len(content) > _MAX_READ_AHEAD:
+            raise MfError(f"it is over the limit of {_MAX_READ_AHEAD >> 30} GB")
+    _read_ahead[place] = bytes(content)
+
+
+def forget_read_ahead() -> None:
+    """Lets the next job in this process run its pipes afresh."""
+    _read_ahead.clear()
 
 
 @contextmanager

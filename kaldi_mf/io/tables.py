@@ -9,19 +9,15 @@ from typing import IO, Any, Generic, TypeVar, cast
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError, log
+from kaldi_mf.errors import BadEntry, MfError, Skip, log
 from kaldi_mf.io.audio import Audio, read_audio
 from kaldi_mf.io.lines import MAX_KEY_BYTES, check_key, read_map, read_pairs, to_text
-from kaldi_mf.io.matrices import BadEntry, read_integers, read_matrix
+from kaldi_mf.io.matrices import read_integers, read_matrix
 from kaldi_mf.io.specifiers import parse_rspecifier, range_slices, split_offset, split_range
 from kaldi_mf.io.spool import Spool
 from kaldi_mf.io.streams import Readable, WriteError, display, naming, open_input
 
 T = TypeVar("T")
-
-
-class Skip(MfError):
-    """An entry that is passed over with a warning, with or without the `p` option."""
 
 
 def _read_key(stream: IO[bytes]) -> str | None:
@@ -43,6 +39,11 @@ def _read_key(stream: IO[bytes]) -> str | None:
             if key == codecs.BOM_UTF8:
                 key.clear()
     raise MfError("truncated or damaged: a key was expected")
+
+
+def _warn_of_flaw(entry: object, name: str) -> None:
+    if isinstance(entry, Audio) and entry.flaw:
+        log.warning("%s %s", name, entry.flaw)
 
 
 class Table(Generic[T]):
@@ -99,11 +100,7 @@ class Table(Generic[T]):
                 if part is not None and isinstance(loaded, np.ndarray):
                     loaded = cast(T, loaded[range_slices(part, loaded.shape)])
             value = loaded
-            if isinstance(loaded, Audio) and loaded.missing_bytes:
-                log.warning(
-                    "%s: key %s: %s is truncated by %d bytes; using the rest",
-                    *(self.name, key, place, loaded.missing_bytes),
-                )
+            _warn_of_flaw(loaded, f"{self.name}: key {key}: {place}")
         return value
 
     def _script(self) -> Iterator[tuple[str, T]]:
@@ -126,9 +123,10 @@ class Table(Generic[T]):
                         log.warning("%s: %s; skipped", self.name, error)
                     else:
                         self._guess_size(stream)
+                        _warn_of_flaw(value, f"{self.name}: key {key}")
                         yield key, value
             except MfError as error:
-                if not self.specifier.permissive:
+                if not self.specifier.permissive or isinstance(error, WriteError):
                     raise
                 log.warning("%s: %s; nothing after it can be found", self.name, error)
 
@@ -185,6 +183,8 @@ def load_audio(path: str) -> Audio:
     with naming(path):
         try:
             with open(path, "rb") as file:
-                return read_audio(file, alone=True)
+                audio = read_audio(file, alone=True)
         except OSError as error:
             raise MfError(error.strerror or str(error)) from error
+    _warn_of_flaw(audio, path)
+    return audio

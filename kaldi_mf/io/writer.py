@@ -1,7 +1,8 @@
 """Writing Kaldi's tables so that a script never points at what is not there."""
 
+import os
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import chain
 from types import TracebackType
@@ -21,8 +22,13 @@ def is_file_name(place: str) -> bool:
     return place != "-" and not place.startswith("|")
 
 
+def _named(key: str, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    with naming(f"key {key}"):
+        yield from pieces
+
+
 class TableWriter:
-    """Opens at the first entry, so a job that fails at once leaves the earlier output alone."""
+    """Opens at the first entry, so a job that writes nothing leaves the earlier output alone."""
 
     def __init__(self, wspecifier: str) -> None:
         self.specifier = spec = parse_wspecifier(wspecifier)
@@ -46,20 +52,22 @@ class TableWriter:
             self.closing.callback(self.archive.close)
 
     def write(self, key: str, pieces: Iterable[bytes]) -> None:
+        """One entry, from the pieces of its encoding."""
         with naming(f"key {key}"):
             check_key(key)
+        rest = _named(key, pieces)
+        first = next(rest)  # An entry that cannot be encoded must not cost the earlier output.
         self._open()
         if self.archive:
             head = to_bytes(key) + b" "
             offset = self.archive.size + len(head)
-            rest = iter(pieces)
-            self.archive.write(chain([head + next(rest)], rest))
+            self.archive.write(chain([head + first], rest))
             if self.script:
                 self.script.write([to_bytes(f"{key} {self.specifier.archive}:{offset}\n")])
         elif self.places and key in self.places:
             sink = Sink(self.places[key])
             try:
-                sink.write(pieces)
+                sink.write(chain([first], rest))
             finally:
                 sink.close()
         elif not self.specifier.permissive:
@@ -88,7 +96,8 @@ class TableWriter:
     ) -> None:
         if error is None:
             with self.closing:
-                self._open()
+                if not any(os.path.isfile(p) or p.startswith("|") for p in self.targets):
+                    self._open()  # The table is empty, and a named pipe's reader is waiting.
         else:
             with suppress(MfError):  # The first fault is the one to report.
                 self.closing.close()

@@ -1,0 +1,96 @@
+"""The framing of WAV files. It is parsed here because pipes and recorders write false sizes."""
+
+import struct
+from dataclasses import dataclass
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.streams import Readable, read_exactly
+
+WAV_MAGICS = (b"RIFF", b"RIFX", b"RF64")
+MAX_HEADER_BYTES = 2**26
+PCM = 1
+_EXTENSIBLE = 0xFFFE
+_UNKNOWN = 0xFFFFFFFF
+_COMMON_CHUNKS = (b"data", b"fmt ", b"fact", b"LIST", b"JUNK", b"bext", b"iXML", b"cue ", b"id3 ")
+
+
+@dataclass(frozen=True)
+class WavHeader:
+    """All that precedes the samples."""
+
+    order: str  # Of the bytes, as struct spells it: "<", or ">" for RIFX.
+    layout: bytes  # The content of the format chunk.
+    encoding: int  # PCM, or another of Microsoft's format tags.
+    channels: int
+    rate: int
+    bits: int
+    data_size: int | None  # In bytes; None if the samples run to the end of the stream.
+    trailer_size: int  # The bytes that the file claims after the samples.
+
+
+def _is_placeholder(size: int) -> bool:
+    """sox rounds its placeholder down to whole samples, so near misses count."""
+    return 0x7FFE0000 <= size <= 0x80000000 or 0xFFFF0000 <= size <= _UNKNOWN
+
+
+def is_chunk_name(name: bytes | bytearray) -> bool:
+    """Whether four bytes could name a chunk."""
+    return name.isascii() and name.decode().isprintable()
+
+
+def _chunks_before_data(stream: Readable, order: str) -> tuple[dict[bytes, bytes], int, int]:
+    """The chunks that describe the samples, the data's size, and the number of bytes read."""
+    chunks: dict[bytes, bytes] = {}
+    head = read_exactly(stream, 8)
+    used = 8
+    while True:
+        name, size = struct.unpack(f"{order}4sI", head)
+        if name == b"data":
+            return chunks, size, used
+        used += size + 8
+        if used > MAX_HEADER_BYTES or not is_chunk_name(name):
+            raise MfError("the WAV header is damaged")
+        content = read_exactly(stream, size)
+        if name in (b"fmt ", b"ds64"):
+            chunks[name] = bytes(content)
+        head = read_exactly(stream, 8)
+        # A chunk of odd size should be followed by a pad byte, but some writers leave it out.
+        if size % 2 and (not head[:1].isalpha() or head[1:5] in _COMMON_CHUNKS):
+            head = head[1:] + read_exactly(stream, 1)
+            used += 1
+
+
+def read_wav_header(stream: Readable, magic: bytes, alone: bool) -> WavHeader:
+    """Reads from the end of `magic` to the first sample. `alone` says that no entry follows."""
+    order = ">" if magic == b"RIFX" else "<"
+    riff_size, form = struct.unpack(f"{order}I4s", read_exactly(stream, 8))
+    if form != b"WAVE":
+        raise MfError("it is a RIFF file, but not WAV audio")
+    chunks, data_size, used = _chunks_before_data(stream, order)
+    if len(chunks.get(b"ds64", b"")) >= 16:  # RF64 keeps its sizes there.
+        riff_size, data_size = struct.unpack("<QQ", chunks[b"ds64"][:16])
+    layout = chunks.get(b"fmt ", b"")
+    if len(layout) < 16:
+        raise MfError("the WAV header has no format chunk")
+    encoding, channels, rate, _, _, bits = struct.unpack(f"{order}HHIIHH", layout[:16])
+    if encoding == _EXTENSIBLE and len(layout) >= 28:
+        (encoding,) = struct.unpack(f"{order}I", layout[24:28])
+
+    trailer_size = riff_size - len(form) - used - data_size
+    if alone:  # As in Kaldi, an unknown size of the whole discredits that of the data.
+        streamed = data_size == 0 or riff_size == 0 or _is_placeholder(riff_size)
+    else:  # In an archive, sizes that agree on 0 mean an empty entry.
+        streamed = data_size == 0 and trailer_size != 0
+    size = None if streamed or _is_placeholder(data_size) else data_size
+    return WavHeader(order, layout, encoding, channels, rate, bits, size, trailer_size)
+
+
+def wav_file(layout: bytes, data: bytes | bytearray, order: str = "<") -> bytes:
+    """A whole file with true sizes, from the content of its format chunk and its data chunk."""
+
+    def head(name: bytes, size: int) -> bytes:
+        return name + struct.pack(f"{order}I", size)
+
+    padding = bytes(len(layout) % 2)
+    chunks = b"WAVE" + head(b"fmt ", len(layout)) + layout + padding + head(b"data", len(data))
+    return head(b"RIFX" if order == ">" else b"RIFF", len(chunks) + len(data)) + chunks + data
