@@ -12,7 +12,7 @@ from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.graph import Graph, parse_graph
 from kaldi_mf.gmm.model import parse_model
 from kaldi_mf.gmm.posteriors import StatePosteriors
-from kaldi_mf.gmm.search import WordErrors
+from kaldi_mf.gmm.word_errors import WordErrors
 
 ARC = [("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")]
 

@@ -13,11 +13,12 @@ from support import TOY, assert_same_tables, read_ark, wer, write_ark
 from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps, splice_taps
 from kaldi_mf.frontend.sources import LogMelSource
-from kaldi_mf.gmm import marginal
+from kaldi_mf.gmm.chain import Affine, Chain, Normaliser
 from kaldi_mf.gmm.joint import conditional_scores
 from kaldi_mf.gmm.mask_probs import MaskCounts
 from kaldi_mf.gmm.model import AcousticModel
-from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.scorers import base
+from kaldi_mf.gmm.scorers.missing_data import SOFT_FLOOR
 from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions
 from kaldi_mf.maths.cells import add_correlated_cells, add_diagonal_cells
 from kaldi_mf.maths.normal import density_factor, mass_factor
@@ -106,8 +107,7 @@ def test_a_log_mel_model_against_the_equations(mf, rng, tmp_path, mode, delta_ma
         static = {
             "plain": np.where(reliable, density[..., :23], 1),
             "bounded": np.where(reliable, density[..., :23], below),
-            "soft": mask[t] * density[..., :23]
-            + (1 - mask[t]) * below / (heard[t] - marginal.SOFT_FLOOR),
+            "soft": mask[t] * density[..., :23] + (1 - mask[t]) * below / (heard[t] - SOFT_FLOOR),
         }[mode]
         if delta_mask == "strict":
             reliable = (mask[max(0, t - 2) : t + 3] > 0.5).all(axis=0)
@@ -162,13 +162,13 @@ def test_the_log_mel_form_ranks_gaussians_as_the_cepstral_model_does(toy, energy
     )
     static, moments = pipeline.features(result), Moments()
     moments.add(static)
-    normaliser, model = recogniser.normaliser(moments), recogniser.model
+    chain, model = recogniser.chain(recogniser.normaliser(moments)), recogniser.model
     streams, cepstra = (
         apply_taps(result.noisy, recogniser.taps),
-        recogniser.model_input(normaliser(static)),
+        chain(static),
     )
     for order in range(3):
-        form = models.marginal_scorer(recogniser, pipeline).form(result, normaliser, order)
+        form = models.open_scorer(recogniser, pipeline, values).log_mel_form(result, chain, order)
         normals = stats.norm(model.means[:, form.dims], np.sqrt(model.variances[:, form.dims]))
         chosen = np.arange(0, len(model.means), 20)
         found = [
@@ -203,17 +203,22 @@ def test_blocks_leave_no_seams(mf, toy, monkeypatch, mode):
         f"ark:{toy}/oracle.ark",
     )
     whole = mf.matrices(LIKES, *arguments)["m7-01"]
-    monkeypatch.setattr(marginal, "_BLOCK_FRAMES", 17)
+    monkeypatch.setattr(base, "MAX_BLOCK_FRAMES", 17)
     np.testing.assert_allclose(mf.matrices(LIKES, *arguments)["m7-01"], whole, rtol=1e-3, atol=0.01)
 
 
 @pytest.mark.parametrize("lda", [False, True])
-def test_variance_propagation_against_the_whole_covariance(rng, lda):
+@pytest.mark.parametrize("adapted", [False, True])
+def test_variance_propagation_against_the_whole_covariance(rng, lda, adapted):
     taps = splice_taps(1, 2) if lda else delta_taps()
-    recogniser = Recogniser(None, taps, rng.normal(size=(3, 9)) if lda else None)
-    propagation = Propagation(recogniser, 2, UncertaintyOptions(2.0, 0.5, 0.8))
+    projection = Affine.from_kaldi(rng.normal(size=(3, 9)), 8) if lda else None
+    chain = Chain(Normaliser(rng.normal(size=2), rng.uniform(1, 2, 2)), taps, projection)
+    if adapted:
+        dim = 3 if lda else 6
+        chain = chain.adapted(rng.normal(size=(dim, dim + 1)))
+    propagation = Propagation(chain, UncertaintyOptions(2.0, 0.5, 0.8))
     variance, slopes = rng.random((9, 4)), rng.normal(size=(4, 2))
-    found = propagation.model_input(propagation.static(variance, slopes))[4]
+    found = propagation.through_chain(propagation.across_channels(variance, slopes))[4]
 
     def decay(size, factor):
         return factor ** np.abs(np.subtract.outer(range(size), range(size)))
@@ -226,10 +231,8 @@ def test_variance_propagation_against_the_whole_covariance(rng, lda):
     )
     deviations = np.sqrt(static).ravel()
     covariance = np.outer(deviations, deviations) * np.kron(decay(9, 0.8), np.eye(2))
-    linear = (
-        np.array([apply_taps(unit.reshape(9, 2), taps)[4] for unit in np.eye(18)])
-        @ recogniser.affine(2)[0]
-    )
+    responses = np.array([chain(unit.reshape(9, 2))[4] for unit in np.eye(18)])
+    linear = responses - chain(np.zeros((9, 2)))[4]
     np.testing.assert_allclose(found, np.diag(linear.T @ covariance @ linear), rtol=1e-4)
 
 

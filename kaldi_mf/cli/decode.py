@@ -9,17 +9,19 @@ from kaldi_mf.errors import MfError, log
 from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.directory import read_recogniser
 from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Skip, Table, matrix_table
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.options import Option
+from kaldi_mf.progress import progress
 
 _LOGLIKES = {"loglikes": Option(False, "The input is log-likelihoods, not features")}
 _LARGEST_FEATURE = 1e8
 
 
 def _given(table: Table[Array], pdfs: int) -> Iterator[tuple[str, Array]]:
-    for key, loglikes in table:
+    for key, loglikes in progress(table, "Decoding", total=table.expected_size):
         if len(loglikes) and loglikes.shape[1] == pdfs:
             yield key, loglikes
             continue
@@ -32,37 +34,40 @@ def _given(table: Table[Array], pdfs: int) -> Iterator[tuple[str, Array]]:
 def _scored(
     table: Table[Array], recogniser: Recogniser, values: Values
 ) -> Iterator[tuple[str, Array]]:
-    stored: models.BySpeaker[Array] = models.BySpeaker(recogniser, models.read_speakers(values))
-    for key, features in table:
+    stored: BySpeaker[Array] = BySpeaker(recogniser, models.read_speakers(values))
+    for key, features in progress(table, "Reading", total=table.expected_size):
         with table.entry(key):
             if abs(features).max(initial=0) > _LARGEST_FEATURE:
                 raise MfError(f"the features exceed {_LARGEST_FEATURE:g}")
             stored.add(key, features, features)
     scorer = DiagonalScorer(recogniser.model)
-    for key, features, normaliser in stored:
-        yield key, scorer(recogniser.model_input(normaliser(features)))
+    for key, features, chain in progress(stored, "Decoding"):
+        yield key, scorer(chain(features))
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Searches the graph with each utterance's log-likelihoods, given or computed."""
     directory, source, target = arguments
-    table, writer = matrix_table(source), TableWriter(target)
+    table = matrix_table(source)
+    writer = TableWriter(target)
     refuse_clashes([source, *models.model_files(directory, values)], writer.targets)
     recogniser = read_recogniser(directory)
-    search, board = models.open_search(directory, recogniser, values), models.Scoreboard(values)
+    search = models.open_search(directory, recogniser, values)
+    scoreboard = models.open_scoreboard(values)
     if values.get("loglikes"):
         entries = _given(table, recogniser.model.num_pdfs)
     else:
         entries = _scored(table, recogniser, values)
-    count = 0
+    done = 0
     with writer:
         for key, loglikes in entries:
             hypothesis = search(loglikes)
             writer.write_text(key, " ".join(hypothesis))
-            board.add(key, hypothesis)
-            count += 1
+            scoreboard.add(key, hypothesis)
+            done += 1
             log.debug("%s %s", key, " ".join(hypothesis))
-    board.report()
-    return finish(count, table.seen)
+    scoreboard.report()
+    return finish(done, table.seen)
 
 
 main = Tool(

@@ -4,25 +4,30 @@ from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import log
+from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.progress import progress
+from kaldi_mf.result import Result
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Reconstructs every utterance first, for CMVN, and then scores them."""
     directory, features, masks, target = arguments
     recogniser, kind, values = models.open_model(directory, values)
-    inputs, writer = Inputs(kind, values, "fbank", features, masks), TableWriter(target)
+    inputs = Inputs(kind, values, "fbank", features, masks)
+    writer = TableWriter(target)
     refuse_clashes(inputs.files + models.model_files(directory, values), writer.targets)
-    scorer = models.marginal_scorer(recogniser, inputs.pipeline)
-    results = models.reconstruct_all(inputs, recogniser, "none" if scorer.mode == "none" else "")
-    count = 0
+    scorer = models.open_scorer(recogniser, inputs.pipeline, values)
+
+    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
+    models.reconstruct_all(inputs, results, method="" if scorer.reconstructs else "none")
     with writer:
-        for key, result, normaliser in results:
-            writer.write_blocks(key, len(result.noisy), scorer(result, normaliser))
-            count += 1
+        for key, result, chain in progress(results, "Scoring"):
+            writer.write_blocks(key, len(result.noisy), scorer(result, chain))
             log.debug("Processed key %s", key)
-    return finish(count, inputs.table.seen)
+    return finish(len(results), inputs.table.seen)
 
 
 main = Tool(

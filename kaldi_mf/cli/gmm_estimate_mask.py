@@ -1,5 +1,6 @@
 """mf-gmm-estimate-mask"""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,73 +11,72 @@ from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.joint import JointEstimator, JointOptions
-from kaldi_mf.gmm.recogniser import Normaliser
+from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.masks.confidence import ConfidenceMask
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.options import build, options_of
 from kaldi_mf.pipeline import FRONT_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
 _DEFAULTS = {"marginalise": "bounded"}
 
 
+def _with_new_masks(
+    inputs: Inputs, earlier: BySpeaker[Result], new_mask: Callable[[Result, Chain], Array]
+) -> BySpeaker[Result]:
+    """Every utterance reconstructed again, which also gives each speaker new CMVN."""
+    pipeline = inputs.pipeline
+    results: BySpeaker[Result] = BySpeaker(earlier.recogniser, earlier.utt2spk)
+    for key, result, chain in progress(earlier, "Masks"):
+        with inputs.table.entry(key):
+            observed = Observation(result.noisy, result.noisy_energy)
+            result = pipeline.restore(observed, new_mask(result, chain), pipeline.method_for(None))
+            results.add(key, result, pipeline.output(result.log_mel, result.log_energy))
+    return results
+
+
 def run(values: Values, arguments: list[str]) -> int:
+    """One pass for CMVN, one for the starting mask, one for each iteration, and one to decode."""
     directory, features, mask_target, text_target = arguments
     recogniser, kind, values = models.open_model(directory, values)
-    if recogniser.transform is not None:
+    if recogniser.lda is not None:
         raise MfError(
             "an LDA model (final.mat) has no log-Mel form; use a model with deltas, "
             "or mf-compute-mask and mf-gmm-compute-likes --marginalise=uncertainty"
         )
     values = _DEFAULTS | values | {"mask": "confidence", "mask_model": "", "online": False}
     inputs = Inputs(kind, values, "fbank", features)
-    masks, texts = TableWriter(mask_target), TableWriter(text_target)
-    refuse_clashes(
-        inputs.files + models.model_files(directory, values), masks.targets + texts.targets
-    )
-    pipeline, board = inputs.pipeline, models.Scoreboard(values)
-    scorer = models.marginal_scorer(recogniser, pipeline)
+    masks = TableWriter(mask_target)
+    texts = TableWriter(text_target)
+    read = inputs.files + models.model_files(directory, values)
+    refuse_clashes(read, masks.targets + texts.targets)
+    scoreboard = models.open_scoreboard(values)
+    scorer = models.open_scorer(recogniser, inputs.pipeline, values)
     search = models.open_search(directory, recogniser, values)
-    joint = JointEstimator(scorer, search, build(JointOptions, values))
-    start = pipeline.estimator
-    assert isinstance(start, ConfidenceMask)
+    confidence = inputs.pipeline.estimator
+    assert isinstance(confidence, ConfidenceMask)
+    joint = JointEstimator(scorer, search, confidence, build(JointOptions, values))
 
-    def first_mask(result: Result, normaliser: Normaliser) -> Array:
-        """The model's intervals need CMVN, which a pass with the prior's has just provided."""
-        form, above = scorer.form(result, normaliser), start.above_floor(Observation(result.noisy))
-        mask = start.under_model(result.noisy, above, form.means(slice(None)), form.variances())
-        return mask.astype(np.float32)
-
-    def next_mask(result: Result, normaliser: Normaliser) -> Array:
-        """Noise that happens to fit a state is still noise, so the floor keeps its say."""
-        above = start.above_floor(Observation(result.noisy))
-        return start.where_active(joint(result, normaliser) & above).astype(np.float32)
-
-    results = models.reconstruct_all(inputs, recogniser)
-    for step in [first_mask] + [next_mask] * joint.options.num_iters:
-        earlier, results = results, models.BySpeaker(recogniser, results.speakers)
-        for key, result, normaliser in earlier:
-            with inputs.table.entry(key):
-                heard = Observation(result.noisy, result.noisy_energy)
-                result = pipeline.restore(
-                    heard, step(result, normaliser), pipeline.method_for(None)
-                )
-                results.add(key, result, pipeline.output(result.log_mel, result.log_energy))
-    count = 0
+    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
+    models.reconstruct_all(inputs, results)
+    results = _with_new_masks(inputs, results, joint.first_mask)
+    for _ in range(joint.options.num_iters):
+        results = _with_new_masks(inputs, results, joint.next_mask)
     with masks, texts:
-        for key, result, normaliser in results:
+        for key, result, chain in progress(results, "Decoding"):
             assert result.mask is not None
-            hypothesis = search(np.concatenate(list(scorer(result, normaliser))))
+            hypothesis = search(np.concatenate(list(scorer(result, chain))))
             masks.write_matrix(key, result.mask)
             texts.write_text(key, " ".join(hypothesis))
-            board.add(key, hypothesis)
-            count += 1
+            scoreboard.add(key, hypothesis)
             log.debug("%s %s", key, " ".join(hypothesis))
-    board.report()
-    return finish(count, inputs.table.seen)
+    scoreboard.report()
+    return finish(len(results), inputs.table.seen)
 
 
 main = Tool(

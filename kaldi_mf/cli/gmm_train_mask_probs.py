@@ -6,34 +6,43 @@ from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.gmm.mask_probs import MaskCounts
+from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Skip, integer_table
 from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.progress import progress
+from kaldi_mf.result import Result
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Counts reliable cells by the Gaussians that the reconstruction visits."""
     directory, features, masks, ali, target = arguments
     recogniser, kind, values = models.open_model(directory, values)
-    inputs, alignments = Inputs(kind, values, "fbank", features, masks), integer_table(ali)
+    inputs = Inputs(kind, values, "fbank", features, masks)
+    alignments = integer_table(ali)
     refuse_clashes([ali, *inputs.files, *models.model_files(directory, values)], [target])
     check_writable(target)
-    pipeline, count = inputs.pipeline, 0
+
+    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
+    models.reconstruct_all(inputs, results)
+    pipeline = inputs.pipeline
     counts = MaskCounts(recogniser.model, len(pipeline.front.centres))
-    for key, result, normaliser in models.reconstruct_all(inputs, recogniser):
+    done = 0
+    for key, result, chain in progress(results, "Counting"):
         with inputs.table.entry(key):
             if (alignment := alignments.get(key)) is None:
                 raise Skip(f"{alignments.name} has no alignment for it")
             if len(alignment) != len(result.noisy):
                 raise MfError(f"it has {len(result.noisy)} frames, its alignment {len(alignment)}")
             assert result.mask is not None
-            static = normaliser(pipeline.output(result.log_mel, result.log_energy))
+            model_input = chain(pipeline.output(result.log_mel, result.log_energy))
             pdfs = recogniser.model.aligned_pdfs(alignment)
-            counts.add(recogniser.model_input(static), pdfs, result.mask > pipeline.threshold)
-            count += 1
+            counts.add(model_input, pdfs, result.mask > pipeline.threshold)
+            done += 1
     alignments.finish()
-    if count:
+    if done:
         counts.stored(pipeline.front.options).save(target)
-    return finish(count, inputs.table.seen)
+    return finish(done, inputs.table.seen)
 
 
 main = Tool(

@@ -1,26 +1,47 @@
 """A Kaldi model directory, read as steps/decode.sh reads it."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.context import delta_taps, splice_taps
 from kaldi_mf.gmm.graph import parse_graph
-from kaldi_mf.gmm.model import parse_model
-from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.model import AcousticModel, parse_model
+from kaldi_mf.gmm.recogniser import Cmvn, Recogniser
 from kaldi_mf.gmm.search import Search, SearchOptions
-from kaldi_mf.io.arguments import parse_flag
+from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.lines import read_lines, read_pairs
 from kaldi_mf.io.streams import naming, open_input, read_up_to
 from kaldi_mf.io.tables import load_matrix
 from kaldi_mf.options import Option
 
 MAX_FILE_BYTES = 2**31
+
+# Each of these files holds the flags of one Kaldi program.
 _STORED_OPTIONS = {
-    "cmvn_opts": {"norm_means": Option(True, ""), "norm_vars": Option(False, "")},
-    "delta_opts": {"delta_order": Option(2, "", 0, 8), "delta_window": Option(2, "", 1, 50)},
+    "cmvn_opts": {
+        "norm_means": Option(True, ""),
+        "norm_vars": Option(False, ""),
+        "skip_dims": Option("", ""),
+        "reverse": Option(False, ""),
+    },
+    "delta_opts": {
+        "delta_order": Option(2, "", 0, 8),
+        "delta_window": Option(2, "", 1, 50),
+        "truncate": Option(0, "", 0),
+    },
     "splice_opts": {"left_context": Option(4, "", 0, 50), "right_context": Option(4, "", 0, 50)},
 }
+_STANDARD = {"config": Option("", ""), "print_args": Option(True, ""), "verbose": Option(0, "")}
+_CONF_FILES = ("mfcc.conf", "fbank.conf")
+_FILES = ("final.mdl", "final.mat", "HCLG.fst", "words.txt", *_STORED_OPTIONS, *_CONF_FILES)
+
+
+def files_read(directory: str, graph_dir: str = "") -> list[str]:
+    """Every file that may be read for this model, whether or not it exists."""
+    folders = [Path(directory), Path(directory) / "graph", Path(graph_dir or directory)]
+    return [str(folder / name) for folder in folders for name in _FILES]
 
 
 def _content(path: Path) -> bytes:
@@ -31,58 +52,95 @@ def _content(path: Path) -> bytes:
     return bytes(content)
 
 
-def _stored_options(folder: Path) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for name, known in _STORED_OPTIONS.items():
-        values |= {key: spec.default for key, spec in known.items()}
-        for _, line in read_lines(str(folder / name)) if (folder / name).exists() else ():
-            with naming(str(folder / name)):
-                for word in line.split():
-                    values |= parse_flag(word, known)
-    return values
+def _read_model(path: Path) -> AcousticModel:
+    with naming(str(path)):
+        return parse_model(_content(path))
+
+
+def _stored_options(path: Path) -> dict[str, Any]:
+    known = _STORED_OPTIONS[path.name]
+    defaults = {name: spec.default for name, spec in known.items()}
+    if not path.exists():
+        return defaults
+    flags = [flag for _, line in read_lines(str(path)) for flag in line.split()]
+    with naming(str(path)):
+        given, others = parse_arguments(flags, known | _STANDARD)
+        if others:
+            raise MfError(f"--name=value was expected, not {others[0][:80]!r}")
+    return defaults | given
+
+
+def _integers(text: str) -> tuple[int, ...]:
+    """One of Kaldi's colon-separated lists."""
+    if not re.fullmatch(r"([0-9]{1,9}(:[0-9]{1,9})*)?", text):
+        raise MfError(f"numbers with colons between them were expected, not {text[:80]!r}")
+    return tuple(int(number) for number in text.split(":") if number)
+
+
+def _read_cmvn(path: Path) -> Cmvn:
+    stored = _stored_options(path)
+    if stored["norm_vars"] and not stored["norm_means"]:
+        raise MfError(f"{path}: --norm-vars=true needs --norm-means=true")
+    with naming(str(path), "--skip-dims"):
+        skip_dims = _integers(stored["skip_dims"])
+    return Cmvn(stored["norm_means"], stored["norm_vars"], skip_dims, stored["reverse"])
+
+
+def _with_deltas(folder: Path, model: AcousticModel, cmvn: Cmvn) -> Recogniser:
+    stored = _stored_options(folder / "delta_opts")
+    taps = delta_taps(stored["delta_order"], stored["delta_window"])
+    truncate = stored["truncate"]
+    if truncate and truncate * len(taps) != model.dim:
+        raise MfError(
+            f"{folder / 'delta_opts'}: --truncate={truncate} gives dimension "
+            f"{truncate * len(taps)}, but the model has {model.dim}"
+        )
+    return Recogniser(model, taps, cmvn=cmvn, truncate=truncate)
+
+
+def _with_lda(folder: Path, model: AcousticModel, cmvn: Cmvn) -> Recogniser:
+    stored = _stored_options(folder / "splice_opts")
+    taps = splice_taps(stored["left_context"], stored["right_context"])
+    path = folder / "final.mat"
+    lda = load_matrix(str(path))
+    if len(lda) != model.dim:
+        raise MfError(f"{path} has {len(lda)} rows, but the model has dimension {model.dim}")
+    return Recogniser(model, taps, lda, cmvn)
 
 
 def read_recogniser(directory: str) -> Recogniser:
+    """The model, and the settings of its CMVN and of its deltas or LDA."""
     folder = Path(directory)
-    with naming(str(folder / "final.mdl")):
-        model = parse_model(_content(folder / "final.mdl"))
-    stored = _stored_options(folder)
-    if stored["norm_vars"] and not stored["norm_means"]:
-        raise MfError(f"{folder / 'cmvn_opts'}: --norm-vars=true needs --norm-means=true")
-    taps, transform = delta_taps(stored["delta_order"], stored["delta_window"]), None
+    model = _read_model(folder / "final.mdl")
+    cmvn = _read_cmvn(folder / "cmvn_opts")
     if (folder / "final.mat").exists():
-        taps = splice_taps(stored["left_context"], stored["right_context"])
-        transform = load_matrix(str(folder / "final.mat"))
-        if len(transform) != model.dim:
-            raise MfError(
-                f"{folder / 'final.mat'} has {len(transform)} rows, "
-                f"but the model has dimension {model.dim}"
-            )
-    return Recogniser(model, taps, transform, stored["norm_means"], stored["norm_vars"])
+        return _with_lda(folder, model, cmvn)
+    return _with_deltas(folder, model, cmvn)
 
 
 def front_end_config(directory: str) -> Path | None:
     """The conf file that a model directory may hold beside Kaldi's usual files."""
-    paths = (Path(directory) / name for name in ("mfcc.conf", "fbank.conf"))
+    paths = (Path(directory) / name for name in _CONF_FILES)
     return next((path for path in paths if path.exists()), None)
 
 
 def graph_folder(directory: str, graph_dir: str = "") -> Path:
+    """Where HCLG.fst is: in `graph_dir` if that is given, else beside the model or in graph/."""
     folders = [Path(graph_dir)] if graph_dir else [Path(directory), Path(directory) / "graph"]
     for folder in folders:
         if (folder / "HCLG.fst").exists():
             return folder
-    raise MfError(
-        f"no HCLG.fst in {' or '.join(map(str, folders))}; name its folder in --graph-dir"
-    )
+    places = " or ".join(map(str, folders))
+    raise MfError(f"no HCLG.fst in {places}; name its folder in --graph-dir")
 
 
-def read_search(folder: Path, recogniser: Recogniser, options: SearchOptions) -> Search:
+def read_search(folder: Path, model: AcousticModel, options: SearchOptions) -> Search:
+    """A decoder for the folder's HCLG.fst and words.txt."""
     words = {}
     for word, number in read_pairs(str(folder / "words.txt")):
         if not (number.isascii() and number.isdigit() and len(number) < 11):
             raise MfError(f"{folder / 'words.txt'}: the word {word} has no number")
         words[int(number)] = word
-    pdfs = recogniser.model.transition_pdfs
     with naming(str(folder / "HCLG.fst")):
-        return Search(parse_graph(_content(folder / "HCLG.fst"), len(pdfs)), pdfs, words, options)
+        graph = parse_graph(_content(folder / "HCLG.fst"), len(model.transition_pdfs))
+        return Search(graph, model.transition_pdfs, words, options)

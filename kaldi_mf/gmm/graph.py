@@ -15,6 +15,8 @@ _STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("count", "<u4"), ("epsil
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """An FST whose `arcs` are listed state by state, each with input, output, cost and target."""
+
     start: int
     finals: Array  # Each state's final cost; infinite where it is not final.
     counts: Array  # Each state's number of arcs.
@@ -22,12 +24,14 @@ class Graph:
 
     @property
     def sources(self) -> Array:
+        """The state that each arc leaves."""
         return np.repeat(np.arange(len(self.finals)), self.counts)
 
     def as_const_fst(self) -> bytes:
         """In OpenFst's format, with every derived field made afresh."""
         states = np.zeros(len(self.finals), _STATE)
-        states["final"], states["count"] = self.finals, self.counts
+        states["final"] = self.finals
+        states["count"] = self.counts
         states["first"] = np.cumsum(self.counts) - self.counts
         for column, side in enumerate(("input", "output")):
             silent = self.sources[self.arcs[side] == 0]
@@ -39,7 +43,8 @@ class Graph:
 
 class _Cursor:
     def __init__(self, content: bytes) -> None:
-        self.content, self.position = content, 0
+        self.content = content
+        self.position = 0
 
     def take(self, size: int) -> memoryview:
         if not 0 <= size <= len(self.content) - self.position:
@@ -84,7 +89,8 @@ def _parse(content: bytes) -> Graph:
             raise MfError("the graph is damaged: its states and arcs do not agree")
         return Graph(start, states["final"], counts, cursor.records(_ARC, num_arcs, aligned))
     finals: list[float] = []
-    sizes, arcs = [], bytearray()
+    sizes = []
+    arcs = bytearray()
     while len(finals) != num_states and (num_states >= 0 or cursor.position < len(content)):
         final, count = cursor.unpack("<fq")
         finals.append(final)
@@ -94,19 +100,24 @@ def _parse(content: bytes) -> Graph:
 
 
 def _has_epsilon_cycle(graph: Graph) -> bool:
+    """Arcs that no other epsilon arc leads to are peeled off; what stays is a cycle."""
     silent = graph.arcs["input"] == 0
-    sources, targets = graph.sources[silent], graph.arcs["target"][silent]
+    sources = graph.sources[silent]
+    targets = graph.arcs["target"][silent]
     while len(sources):
         fed = np.isin(sources, targets)
         if fed.all():
             return True
-        sources, targets = sources[fed], targets[fed]
+        sources = sources[fed]
+        targets = targets[fed]
     return False
 
 
 def parse_graph(content: bytes, num_transitions: int) -> Graph:
+    """The graph in the bytes of an OpenFst file, if it is safe to search with this model."""
     graph = _parse(content)
-    arcs, states = graph.arcs, len(graph.finals)
+    arcs = graph.arcs
+    states = len(graph.finals)
     in_range = ((arcs["target"] >= 0) & (arcs["target"] < states) & (arcs["output"] >= 0)).all()
     sane = (np.abs(arcs["cost"]) < 1e20).all() and (graph.finals > -1e20).all()
     if not (0 <= graph.start < states and len(arcs) and in_range and sane):

@@ -5,14 +5,16 @@ The E step is eq. 8's: state posteriors over all the graph's hypotheses, not onl
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Protocol
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.log_mel_form import LogMelForm
-from kaldi_mf.gmm.marginal import MarginalScorer
 from kaldi_mf.gmm.posteriors import StatePosteriors
-from kaldi_mf.gmm.recogniser import Normaliser
+from kaldi_mf.gmm.scorers.base import Scorer
 from kaldi_mf.gmm.search import Search
 from kaldi_mf.options import option
 from kaldi_mf.result import Result
@@ -22,6 +24,8 @@ _BLOCK_FRAMES = 64
 
 @dataclass(frozen=True)
 class JointOptions:
+    """How long EM runs, and what it takes for drowned."""
+
     num_iters: int = option(1, "Iterations of EM; 0 decodes with the starting mask", low=0, high=99)
     em_alpha: float = option(
         0.01,
@@ -32,56 +36,98 @@ class JointOptions:
     em_states: int = option(3, "Competing states weighed for each frame", low=1, high=100)
 
 
+class Confidence(Protocol):
+    """The steps of the confidence mask (section 2.2.2). Each gives frames × channels."""
+
+    def above_floor(self, observed: Observation, /) -> Array:
+        """The cells that stand clear of the noise."""
+
+    def under_model(self, log_mel: Array, above: Array, means: Array, variances: Array, /) -> Array:
+        """Those of them that lie in the intervals of a Gaussian."""
+
+    def where_active(self, reliable: Array, /) -> Array:
+        """The reliable cells of the frames with speech."""
+
+
 def conditional_scores(deviations: Array, covariances: Array, reliable: Array) -> Array:
-    """The z-score of each cell given the other reliable ones (eq. 13 to 15), for many frames."""
-    both = reliable[..., :, None] & reliable[..., None, :]
-    precisions = np.linalg.inv(np.where(both, covariances, np.eye(reliable.shape[-1]))) * both
-    pulled = np.einsum("...ij,...j->...i", precisions, deviations)
-    left_out = pulled / np.sqrt(np.where(reliable, np.einsum("...ii->...i", precisions), 1))
+    """The z-score of each cell given the other reliable ones (eq. 13 to 15).
+
+    `deviations` from the mean, `reliable` and the result are … × channels; `covariances` is
+    … × channels × channels.
+    """
+    both_reliable = reliable[..., :, None] & reliable[..., None, :]
+    padded = np.where(both_reliable, covariances, np.eye(reliable.shape[-1]))
+    precisions = np.linalg.inv(padded) * both_reliable
+    weighted = np.einsum("...ij,...j->...i", precisions, deviations)
+
+    # A reliable cell is left out of its own condition.
+    own_precision = np.einsum("...ii->...i", precisions)
+    reliable_scores = weighted / np.sqrt(np.where(reliable, own_precision, 1))
+
+    predicted = np.einsum("...ij,...j->...i", covariances, weighted)
     explained = np.einsum("...ij,...ij->...i", covariances @ precisions, covariances)
-    spread = np.maximum(np.einsum("...ii->...i", covariances) - explained, 1e-9)
-    predicted = np.einsum("...ij,...j->...i", covariances, pulled)
-    return np.where(reliable, left_out, (deviations - predicted) / np.sqrt(spread))
+    variance = np.maximum(np.einsum("...ii->...i", covariances) - explained, 1e-9)
+    unreliable_scores = (deviations - predicted) / np.sqrt(variance)
+    return np.where(reliable, reliable_scores, unreliable_scores)
 
 
 class JointEstimator:
-    def __init__(self, scorer: MarginalScorer, search: Search, options: JointOptions) -> None:
-        self.scorer, self.search, self.options = scorer, search, options
-        self.model = scorer.recogniser.model
-        self.posteriors = StatePosteriors(search.graph, self.model.num_pdfs)
+    """Each step takes an utterance with its present mask, and gives the next, frames × channels."""
 
-    def _expect(self, result: Result, normaliser: Normaliser) -> tuple[Array, Array]:
-        """For each frame, the likeliest states' best Gaussians, and their posteriors."""
-        loglikes, best = [], []
-        for scores in self.scorer.gaussians(result, normaliser):
+    def __init__(
+        self, scorer: Scorer, search: Search, confidence: Confidence, options: JointOptions
+    ) -> None:
+        self.scorer = scorer
+        self.confidence = confidence
+        self.options = options
+        self.acoustic_scale = search.options.acoustic_scale
+        self.posteriors = StatePosteriors(search.graph, scorer.model.num_pdfs)
+
+    def first_mask(self, result: Result, chain: Chain) -> Array:
+        """The confidence mask with the recogniser's own intervals, which need the chain's CMVN."""
+        form = self.scorer.log_mel_form(result, chain)
+        above = self.confidence.above_floor(Observation(result.noisy))
+        mask = self.confidence.under_model(result.noisy, above, form.means(), form.variances())
+        return mask.astype(np.float32)
+
+    def next_mask(self, result: Result, chain: Chain) -> Array:
+        """One iteration of EM: the cells that the likely states can explain."""
+        assert result.mask is not None
+        form = self.scorer.log_mel_form(result, chain)
+        reliable = result.mask > self.scorer.options.threshold
+        gaussians, weights = self._expect(result, chain)
+        explained = np.empty_like(reliable)
+        for start in range(0, len(reliable), _BLOCK_FRAMES):
+            rows = slice(start, start + _BLOCK_FRAMES)
+            explained[rows] = self._maximise(
+                form, result.noisy[rows], reliable[rows], gaussians[rows], weights[rows]
+            )
+        # Noise that happens to fit a state is still noise, so the floor keeps its say.
+        above = self.confidence.above_floor(Observation(result.noisy))
+        return self.confidence.where_active(explained & above).astype(np.float32)
+
+    def _expect(self, result: Result, chain: Chain) -> tuple[Array, Array]:
+        """The likeliest states' best Gaussians, and their posteriors; both frames × states."""
+        loglikes, best_gaussians = [], []
+        for scores in self.scorer.gaussians(result, chain):
             loglikes.append(self.scorer.diagonal.pdfs(scores))
             # pdfs() leaves exactly 1 where a Gaussian is the best of its pdf.
             numbered = np.where(scores == 1, np.arange(scores.shape[1], dtype=np.int32), 0)
-            best.append(np.maximum.reduceat(numbered, self.model.bounds[:-1], axis=1))
-        posteriors = self.posteriors(np.concatenate(loglikes) * self.search.options.acoustic_scale)
-        top = np.argsort(-posteriors, axis=1)[:, : self.options.em_states]
-        weights = np.take_along_axis(posteriors, top, axis=1) + 1e-12
-        gaussians = np.take_along_axis(np.concatenate(best), top, axis=1)
+            best_gaussians.append(np.maximum.reduceat(numbered, self.scorer.model.bounds[:-1], 1))
+        posteriors = self.posteriors(np.concatenate(loglikes) * self.acoustic_scale)
+        likeliest = np.argsort(-posteriors, axis=1)[:, : self.options.em_states]
+        weights = np.take_along_axis(posteriors, likeliest, axis=1) + 1e-12
+        gaussians = np.take_along_axis(np.concatenate(best_gaussians), likeliest, axis=1)
         return gaussians, weights / weights.sum(axis=1, keepdims=True)
 
     def _maximise(
-        self, form: LogMelForm, heard: Array, reliable: Array, gaussians: Array, weights: Array
+        self, form: LogMelForm, noisy: Array, reliable: Array, gaussians: Array, weights: Array
     ) -> Array:
         """Eq. 10. As printed, eq. 12 takes the interval's highest density, and no cell would be
         reliable; we take the density at its edge. Noise only adds, so only the upper edge counts.
         """
-        deviations = heard[:, None] - form.means(gaussians)
+        deviations = noisy[:, None] - form.means(gaussians)
         scores = conditional_scores(deviations, form.covariances(gaussians), reliable[:, None])
+        mean_square = np.einsum("tk,tkc->tc", weights, np.maximum(scores, 0) ** 2)
         edge = NormalDist().inv_cdf(1 - self.options.em_alpha)
-        return np.einsum("tk,tkc->tc", weights, np.maximum(scores, 0) ** 2) < edge**2
-
-    def __call__(self, result: Result, normaliser: Normaliser) -> Array:
-        """The cells that the likely states can explain, given the result's own mask."""
-        assert result.mask is not None
-        form = self.scorer.form(result, normaliser)
-        parts = result.noisy, result.mask > self.scorer.threshold, *self._expect(result, normaliser)
-        blocks = [
-            self._maximise(form, *(part[start : start + _BLOCK_FRAMES] for part in parts))
-            for start in range(0, len(result.noisy), _BLOCK_FRAMES)
-        ]
-        return np.concatenate(blocks)
+        return mean_square < edge**2

@@ -1,4 +1,4 @@
-"""The scorer's compiled loops."""
+"""The scorer's compiled loops. Pdf p's Gaussians are bounds[p] to bounds[p + 1]."""
 
 import numpy as np
 
@@ -11,12 +11,13 @@ f32 = np.float32
 
 @kernel
 def subtract_best(scores: Array, bounds: Array) -> Array:
-    """Takes each pdf's best score from its Gaussians, and returns those."""
+    """Takes each pdf's best from `scores`, frames × Gaussians; returns those, frames × pdfs."""
     best = np.empty((len(scores), len(bounds) - 1), f32)
     for t in range(len(scores)):
         row = scores[t]
         for pdf in range(len(bounds) - 1):
-            first, last = np.uint32(bounds[pdf]), np.uint32(bounds[pdf + 1])
+            first = np.uint32(bounds[pdf])
+            last = np.uint32(bounds[pdf + 1])
             top = row[first]
             for g in range(first, last):
                 top = row[g] if row[g] > top else top
@@ -28,6 +29,7 @@ def subtract_best(scores: Array, bounds: Array) -> Array:
 
 @kernel
 def sum_by_pdf(values: Array, bounds: Array) -> Array:
+    """Frames × pdfs, from frames × Gaussians."""
     sums = np.empty((len(values), len(bounds) - 1), f32)
     for t in range(len(values)):
         row = values[t]
@@ -41,32 +43,38 @@ def sum_by_pdf(values: Array, bounds: Array) -> Array:
 
 @kernel
 def mark_best(row: Array, bounds: Array, chosen: Array) -> None:
+    """Sets `chosen` at each pdf's best score in `row`. Both have an entry a Gaussian."""
     for pdf in range(len(bounds) - 1):
         chosen[bounds[pdf] + np.argmax(row[bounds[pdf] : bounds[pdf + 1]])] = True
 
 
 @kernel
 def add_widened(values: Array, extra: Array, means: Array, variances: Array, scores: Array) -> None:
-    """Adds log N(values; means, variances + extra). The Gaussians are on the last axis."""
+    """Adds log N(values; means, variances + extra) to `scores`, frames × Gaussians.
+
+    `values` and `extra` are frames × dimensions; `means` and `variances` dimensions × Gaussians.
+    """
     dims, count = means.shape
     for first in range(0, count, TILE):
         last = min(count, first + TILE)
-        sums, products = np.empty(last - first, f32), np.ones(last - first)
+        sums = np.empty(last - first, f32)
+        products = np.ones(last - first)
         for t in range(len(values)):
             sums[:] = dims * 1.8378770664093453  # log 2π
             for d in range(0, dims, 2):  # Two dimensions share one division.
                 e = min(d + 1, dims - 1)
-                paired = f32(e - d)
-                value, added, value_2, added_2 = (
-                    values[t, d],
-                    extra[t, d],
-                    values[t, e],
-                    extra[t, e],
-                )
-                mean, variance = means[d, first:last], variances[d, first:last]
-                mean_2, variance_2 = means[e, first:last], variances[e, first:last]
+                paired = f32(e - d)  # 0 for the last of an odd number.
+                value = values[t, d]
+                added = extra[t, d]
+                mean = means[d, first:last]
+                variance = variances[d, first:last]
+                value_2 = values[t, e]
+                added_2 = extra[t, e]
+                mean_2 = means[e, first:last]
+                variance_2 = variances[e, first:last]
                 for g in range(len(sums)):
-                    width, gap = variance[g] + added, value - mean[g]
+                    width = variance[g] + added
+                    gap = value - mean[g]
                     width_2 = (variance_2[g] + added_2) * paired + (f32(1) - paired)
                     gap_2 = (value_2 - mean_2[g]) * paired
                     sums[g] += (gap * gap * width_2 + gap_2 * gap_2 * width) / (width * width_2)

@@ -1,4 +1,4 @@
-"""A cepstral model as full-covariance Gaussians on the log-Mel (Kim et al. 2.1).
+"""A cepstral model as full-covariance Gaussians on the log-Mel (Kim et al., eq. 2 to 4).
 
 With c = x·M and M's pseudo-inverse A, the log-Mel is c·A plus a part that the features drop.
 The mean is μ·A and the covariance Aᵀ·diag(σ²)·A; the dropped part takes the prior's global
@@ -8,59 +8,73 @@ statistics. For MFCCs, A undoes the lifter and then the orthonormal DCT.
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.frontend.outputs import Output
-from kaldi_mf.gmm.recogniser import Normaliser, Recogniser
+from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.statics import Statics
 from kaldi_mf.priors.gmm import GmmPrior
 
 
 class LogMelForm:
-    """One stream of one speaker: the statics (order 0), or their deltas of some order."""
+    """One stream of one speaker: the statics (order 0), or their deltas of some order.
+
+    `level` is the recording's log-Mel level above the prior's. `dims` are the model's dimensions
+    that the form stands for.
+    """
 
     def __init__(
         self,
-        recogniser: Recogniser,
-        output: Output,
+        model: AcousticModel,
+        statics: Statics,
+        chain: Chain,
         prior: GmmPrior,
-        normaliser: Normaliser,
         level: float,
         order: int = 0,
     ) -> None:
-        bins = len(output.matrix)
+        channels = len(statics.matrix)
         # Log energy is not linear in the log-Mel, so C0 is then among the dropped cepstra.
-        columns = np.flatnonzero(output.matrix.any(axis=0))[-bins:]
-        self.dims = order * output.dim + columns
-        self.model = recogniser.model
-        inverse = np.linalg.pinv(output.matrix[:, columns].astype(float))
-        dropped = np.eye(bins) - output.matrix[:, columns] @ inverse
-        mean, covariance = prior.overall
-        self.basis = inverse / normaliser.scale[columns, None]
-        origin = normaliser.offset[columns] @ inverse + (mean + level) @ dropped
-        self.origin = origin * (order == 0)
-        # The prior knows no dynamics; fine spectral detail is close to white in time.
-        self.shared = dropped.T @ covariance @ dropped * (recogniser.taps[order] ** 2).sum()
-        rows, others = np.tril_indices(bins)
-        self._products = (self.basis[:, rows] * self.basis[:, others]).T.astype(np.float32)
-        self._shared = self.shared[rows, others, None].astype(np.float32)
-        self._basis = self.basis.T.astype(np.float32)
-        self._origin = self.origin[:, None].astype(np.float32)
-        self._parameters = [
-            np.ascontiguousarray(part[:, self.dims], np.float32)
-            for part in (self.model.means, self.model.variances)
-        ]
+        columns = np.flatnonzero(statics.matrix.any(axis=0))[-channels:]
+        self.dims = order * statics.dim + columns
+        self._means = np.ascontiguousarray(model.means[:, self.dims], np.float32)
+        self._variances = np.ascontiguousarray(model.variances[:, self.dims], np.float32)
 
-    def means(self, gaussians: Array | slice) -> Array:
-        return self._parameters[0][gaussians] @ self.basis + self.origin
+        forward = statics.matrix[:, columns]
+        inverse = np.linalg.pinv(forward.astype(float))
+        dropped = np.eye(channels) - forward @ inverse
+        prior_mean, prior_covariance = prior.overall
+        self._basis = inverse / chain.normaliser.scale[columns, None]
+        self._origin = np.zeros(channels)
+        if order == 0:
+            speaker_mean = chain.normaliser.offset[columns] @ inverse
+            self._origin = speaker_mean + (prior_mean + level) @ dropped
+        # The prior knows no dynamics; fine spectral detail is close to white in time.
+        filter_gain = (chain.taps[order] ** 2).sum()
+        self._shared = dropped.T @ prior_covariance @ dropped * filter_gain
+
+        # The same in float32, transposed and with lower triangles alone, for `packed`.
+        rows, others = np.tril_indices(channels)
+        products = self._basis[:, rows] * self._basis[:, others]
+        self._packed_products = products.T.astype(np.float32)
+        self._packed_shared = self._shared[rows, others, None].astype(np.float32)
+        self._packed_basis = self._basis.T.astype(np.float32)
+        self._packed_origin = self._origin[:, None].astype(np.float32)
+
+    def means(self, gaussians: Array | slice = slice(None)) -> Array:
+        """The shape of `gaussians` × channels."""
+        return self._means[gaussians] @ self._basis + self._origin
 
     def covariances(self, gaussians: Array) -> Array:
-        scaled = self.basis.T * self._parameters[1][gaussians][..., None, :]
-        return scaled @ self.basis + self.shared
+        """The shape of `gaussians` × channels × channels."""
+        scaled = self._basis.T * self._variances[gaussians][..., None, :]
+        return scaled @ self._basis + self._shared
 
     def variances(self) -> Array:
-        return self._parameters[1] @ self.basis**2 + np.diag(self.shared)
+        """All Gaussians × channels: the diagonals of the covariances."""
+        return self._variances @ self._basis**2 + np.diag(self._shared)
 
     def packed(self, gaussians: Array) -> tuple[Array, Array]:
-        """Means and lower triangles, with the Gaussians on the last axis."""
-        means, variances = (part.take(gaussians, axis=0).T for part in self._parameters)
-        triangles = self._products @ variances
-        triangles += self._shared
-        return self._basis @ means + self._origin, triangles
+        """Means, channels × Gaussians, and lower triangles, entries × Gaussians."""
+        means = self._packed_basis @ self._means.take(gaussians, axis=0).T
+        means += self._packed_origin
+        triangles = self._packed_products @ self._variances.take(gaussians, axis=0).T
+        triangles += self._packed_shared
+        return means, triangles

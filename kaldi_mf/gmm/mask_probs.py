@@ -21,19 +21,23 @@ def _fingerprint(model: AcousticModel) -> Array:
 
 
 class MaskCounts:
+    """How often each Gaussian was visited, and found each channel reliable."""
+
     def __init__(self, model: AcousticModel, channels: int) -> None:
-        self.model, self.scorer = model, DiagonalScorer(model)
+        self.model = model
+        self.scorer = DiagonalScorer(model)
         self.reliable = np.zeros((len(model.means), channels))
         self.visits = np.zeros(len(model.means))
 
     def add(self, features: Array, pdfs: Array, reliable: Array) -> None:
-        """Eq. 6 and 7: each frame is shared among the Gaussians of its aligned pdf."""
-        powers = self.scorer.powers(features)
+        """Eq. 6 and 7: each frame is shared among the Gaussians of its aligned pdf.
+
+        `features` is frames × dimensions, `pdfs` one for a frame, `reliable` frames × channels.
+        """
         for pdf in np.unique(pdfs):
-            own, frames = slice(*self.model.bounds[pdf : pdf + 2]), pdfs == pdf
-            scores = powers[frames] @ self.scorer.whole[:, own]
-            shares = np.exp(scores - scores.max(axis=1, keepdims=True))
-            shares /= shares.sum(axis=1, keepdims=True)
+            own = self.model.gaussians_of(pdf)
+            frames = pdfs == pdf
+            shares = self.scorer.posteriors(features[frames], pdf)
             self.reliable[own] += shares.T @ reliable[frames]
             self.visits[own] += shares.sum(axis=0)
 
@@ -49,13 +53,17 @@ class MaskCounts:
 
 
 class MaskProbabilities:
+    """A file of mask probabilities, sharpened by a sigmoid of this `slope`."""
+
     def __init__(self, path: str, front: FrontOptions, model: AcousticModel, slope: float) -> None:
         stored = load_model(path, front, _KIND)
         if (stored.array("model", 4) != _fingerprint(model)).any():
             raise MfError(f"{path} was trained for another acoustic model")
         chances = stored.array("reliable", len(model.means), front.num_mel_bins, low=0).T
         both = np.vstack([chances, 1 - chances])
-        self.log_scaled = np.ascontiguousarray(np.log(sigmoid(slope * (both - 0.5))))  # Eq. 8.
+        scaled = sigmoid(slope * (both - 0.5))  # Eq. 8.
+        self.log_scaled = np.ascontiguousarray(np.log(scaled))
 
     def __call__(self, reliable: Array) -> Array:
+        """The log probability of each frame's mask: frames × Gaussians, from frames × channels."""
         return np.hstack([reliable, ~reliable], dtype=np.float32) @ self.log_scaled

@@ -15,7 +15,11 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 @dataclass(frozen=True, eq=False)
 class AcousticModel:
-    """The Gaussians of all pdfs in one list; those of pdf p are bounds[p] to bounds[p + 1]."""
+    """The Gaussians of all pdfs in one list; those of pdf p are bounds[p] to bounds[p + 1].
+
+    `means` and `variances` are Gaussians × dimensions. Entry n of `transition_pdfs` is the pdf of
+    transition-id n + 1.
+    """
 
     transition_pdfs: Array
     bounds: Array
@@ -25,17 +29,25 @@ class AcousticModel:
 
     @property
     def dim(self) -> int:
+        """Of the model's input."""
         return int(self.means.shape[1])
 
     @property
     def num_pdfs(self) -> int:
+        """The number of GMMs."""
         return len(self.bounds) - 1
 
     @cached_property
     def pdf_of(self) -> Array:
+        """The pdf of each Gaussian."""
         return np.repeat(np.arange(self.num_pdfs), np.diff(self.bounds))
 
+    def gaussians_of(self, pdf: int) -> slice:
+        """Where a pdf's Gaussians are in the list."""
+        return slice(self.bounds[pdf], self.bounds[pdf + 1])
+
     def aligned_pdfs(self, alignment: Array) -> Array:
+        """The pdf of each frame, from its transition-id."""
         most = len(self.transition_pdfs)
         if len(alignment) and not 1 <= alignment.min() <= alignment.max() <= most:
             raise MfError(f"the alignment has transition-ids outside this model's 1 to {most}")
@@ -43,6 +55,7 @@ class AcousticModel:
 
 
 def _read_gmm(tokens: Tokens, dim: int) -> tuple[Array, Array, Array]:
+    """One pdf's weights, and its means over variances and precisions, Gaussians × `dim`."""
     if tokens.token() not in ("<DiagGMM>", "<DiagGMMBegin>"):
         raise MfError("it is damaged or no diagonal GMM: <DiagGMM> was expected")
     if tokens.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
@@ -60,6 +73,7 @@ def _read_gmm(tokens: Tokens, dim: int) -> tuple[Array, Array, Array]:
 
 
 def parse_model(content: bytes) -> AcousticModel:
+    """The model in the bytes of a binary or text file."""
     tokens = Tokens(content)
     transition_pdfs = read_transition_pdfs(tokens)
     if (token := tokens.token()) != "<DIMENSION>":
@@ -77,5 +91,6 @@ def parse_model(content: bytes) -> AcousticModel:
         raise MfError("damaged: a weight, mean or variance is out of range")
     bounds = np.cumsum([0, *(len(gmm[0]) for gmm in gmms)])
     log_weights = np.log(np.maximum(weights, 1e-30))
-    means, variances = scaled_means / precisions, 1 / precisions
+    means = scaled_means / precisions
+    variances = 1 / precisions
     return AcousticModel(transition_pdfs, bounds, log_weights, means, variances)

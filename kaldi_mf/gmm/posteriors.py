@@ -9,32 +9,41 @@ from kaldi_mf.gmm.graph import Graph
 MAX_CELLS = 2**26
 
 
+def _probabilities(costs: Array) -> Array:
+    return np.exp(-costs.astype(float).clip(-50, 200))
+
+
 class StatePosteriors:
     """The graph's input labels are pdfs + 1."""
 
     def __init__(self, graph: Graph, num_pdfs: int) -> None:
         from scipy import sparse
 
-        self.states, self.num_pdfs = len(graph.finals), num_pdfs
-        arcs, sources = graph.arcs, graph.sources
-        weights, emits = np.exp(-arcs["cost"].astype(float).clip(-50, 200)), arcs["input"] > 0
-        shape = self.states, self.states
-        step = sparse.csr_array((weights[~emits], (sources[~emits], arcs["target"][~emits])), shape)
+        self.states = len(graph.finals)
+        self.num_pdfs = num_pdfs
+        sources = graph.sources
+        targets = graph.arcs["target"]
+        weights = _probabilities(graph.arcs["cost"])
+        emits = graph.arcs["input"] > 0
+
+        # States × states: the weight of all runs of arcs that emit nothing.
+        shape = (self.states, self.states)
+        step = sparse.csr_array((weights[~emits], (sources[~emits], targets[~emits])), shape)
         closure = reached = sparse.eye_array(self.states, format="csr")
         while (reached := reached @ step).nnz:
             closure = closure + reached
-        # An emitting arc, and then any run of arcs that emit nothing.
-        self.onward = sparse.csr_array(
-            closure[arcs["target"][emits]].multiply(weights[emits, None])
-        )
+
+        # Emitting arcs × states: the arc, and then any such run.
+        self.onward = sparse.csr_array(closure[targets[emits]].multiply(weights[emits, None]))
         self.arriving = self.onward.T.tocsr()
-        self.sources, self.pdfs = sources[emits], arcs["input"][emits] - 1
+        self.sources = sources[emits]
+        self.pdfs = graph.arcs["input"][emits] - 1
         self.start = closure[[graph.start]].toarray()[0]
         # Like the decoder, settle for an unfinished path if there is no other.
-        self.finals = np.exp(-graph.finals.astype(float).clip(-50, 200))
+        self.finals = _probabilities(graph.finals)
 
     def __call__(self, scaled_loglikes: Array) -> Array:
-        """Frames x pdfs."""
+        """Each pdf's posterior at each frame (Kim et al., eq. 8). Both are frames × pdfs."""
         if len(scaled_loglikes) * self.states > MAX_CELLS:
             raise MfError(
                 f"{len(scaled_loglikes)} frames x {self.states} graph states is over the limit "
@@ -47,7 +56,9 @@ class StatePosteriors:
         for frame, like in enumerate(likes):
             forward[frame] = current / (current.sum() + 1e-300)
             current = self.arriving @ (forward[frame, self.sources] * like[self.pdfs])
-        posteriors, backward = np.empty_like(likes), self.finals
+
+        posteriors = np.empty_like(likes)
+        backward = self.finals
         for frame in reversed(range(len(likes))):
             through = (self.onward @ backward) * likes[frame, self.pdfs]
             mass = np.bincount(self.pdfs, through * forward[frame, self.sources], self.num_pdfs)

@@ -1,4 +1,4 @@
-"""An acoustic model with the steps that lead from stored features to its input."""
+"""An acoustic model, with the settings that make each speaker's chain to its input."""
 
 from dataclasses import dataclass
 
@@ -6,57 +6,75 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.context import Moments, apply_taps
+from kaldi_mf.frontend.context import Moments
+from kaldi_mf.gmm.chain import Affine, Chain, Normaliser
 from kaldi_mf.gmm.model import AcousticModel
 
 
 @dataclass(frozen=True)
-class Normaliser:
-    """One speaker's CMVN: (features - offset) * scale."""
+class Cmvn:
+    """The options of Kaldi's apply-cmvn."""
 
-    offset: Array
-    scale: Array
+    norm_means: bool = True
+    norm_vars: bool = False
+    skip_dims: tuple[int, ...] = ()
+    reverse: bool = False
 
-    def __call__(self, features: Array) -> Array:
-        return ((features - self.offset) * self.scale).astype(np.float32)
+    def normalised(self, statics: int) -> Array:
+        """For each static, whether its mean is taken from the speaker's statistics."""
+        return self.norm_means & ~np.isin(np.arange(statics), self.skip_dims)
+
+    def normaliser(self, mean: Array, deviation: Array) -> Normaliser:
+        """From a speaker's mean and standard deviation of each static."""
+        normalised = self.normalised(len(mean))
+        mean = np.where(normalised, mean, 0)
+        deviation = np.where(normalised & self.norm_vars, deviation, 1)
+        if self.reverse:
+            return Normaliser(-mean / deviation, deviation)
+        return Normaliser(mean, 1 / deviation)
 
 
 @dataclass(frozen=True, eq=False)
 class Recogniser:
-    """`taps` are the delta filters or, with a `transform` (LDA), the splicing."""
+    """`taps` is filters × offsets in time: the deltas or, with an `lda` matrix, the splicing.
+
+    `truncate`, unless it is 0, is the number of leading features that the model uses.
+    """
 
     model: AcousticModel
     taps: Array
-    transform: Array | None = None
-    norm_means: bool = True
-    norm_vars: bool = False
+    lda: Array | None = None
+    cmvn: Cmvn = Cmvn()
+    truncate: int = 0
 
-    def check_dim(self, static: int) -> None:
-        stacked = static * len(self.taps)
-        if self.transform is None:
-            fits, wanted = stacked == self.model.dim, self.model.dim / len(self.taps)
+    def check_dim(self, dim: int) -> None:
+        """Refuses stored features with `dim` columns, unless they fit the model."""
+        stacked = (min(dim, self.truncate) or dim) * len(self.taps)
+        if self.lda is None:
+            fits = stacked == self.model.dim
+            wanted = self.model.dim / len(self.taps)
         else:
-            fits = self.transform.shape[1] in (stacked, stacked + 1)
-            wanted = self.transform.shape[1] // len(self.taps)
+            fits = self.lda.shape[1] in (stacked, stacked + 1)
+            wanted = self.lda.shape[1] // len(self.taps)
         if not fits:
-            raise MfError(f"the features have dimension {static}, but the model needs {wanted:g}")
+            raise MfError(f"the features have dimension {dim}, but the model needs {wanted:g}")
+        if not self.truncate and max(self.cmvn.skip_dims, default=0) >= dim:
+            raise MfError(f"the features have dimension {dim}, too few for cmvn_opts' --skip-dims")
 
     def normaliser(self, moments: Moments) -> Normaliser:
-        mean = moments.mean
-        scale = 1 / moments.deviation if self.norm_vars else np.ones_like(mean)
-        return Normaliser(mean * self.norm_means, scale)
+        """The CMVN of a speaker with these statistics of the stored features."""
+        self.check_dim(len(moments.mean))
+        kept = slice(self.truncate or None)
+        return self.cmvn.normaliser(moments.mean[kept], moments.deviation[kept])
 
-    def affine(self, static: int) -> tuple[Array, Array]:
-        """The matrix and offset that follow the taps."""
-        stacked = static * len(self.taps)
-        if self.transform is None:
-            return np.eye(stacked, dtype=np.float32), np.zeros(stacked, np.float32)
-        return self.transform[:, :stacked].T, self.transform[:, stacked:].sum(axis=1)
+    def chain(self, normaliser: Normaliser) -> Chain:
+        """The chain of a speaker with this CMVN, before any transform of their own."""
+        if self.lda is None:
+            return Chain(normaliser, self.taps)
+        spliced = len(normaliser.offset) * len(self.taps)
+        return Chain(normaliser, self.taps, Affine.from_kaldi(self.lda, spliced))
 
     def model_input(self, normalised: Array) -> Array:
-        self.check_dim(normalised.shape[1])
-        stacked = apply_taps(normalised, self.taps)
-        if self.transform is None:
-            return stacked
-        matrix, offset = self.affine(normalised.shape[1])
-        return stacked @ matrix + offset
+        """Frames × dimensions, from frames × statics that have had their CMVN."""
+        statics = normalised.shape[1]
+        return self.chain(Normaliser(np.zeros(statics), np.ones(statics)))(normalised)

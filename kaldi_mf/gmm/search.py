@@ -1,7 +1,6 @@
-"""Viterbi search with kaldi-decoder, and word error counts."""
+"""Viterbi search with kaldi-decoder."""
 
 import tempfile
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +15,8 @@ _MIN_ACTIVE = 200  # As in Kaldi's lattice decoders.
 
 @dataclass(frozen=True)
 class SearchOptions:
+    """As in Kaldi's decoders."""
+
     acoustic_scale: float = option(1 / 15, "Scale on the log-likelihoods", low=1e-4, high=100)
     beam: float = option(20.0, "Decoding beam", low=1e-2, high=1e6)
     max_active: int = option(
@@ -33,6 +34,8 @@ def with_pdf_labels(graph: Graph, transition_pdfs: Array, word_penalty: float) -
 
 
 class Search:
+    """A decoder for one graph. `words` names the graph's output labels."""
+
     def __init__(
         self, graph: Graph, transition_pdfs: Array, words: dict[int, str], options: SearchOptions
     ) -> None:
@@ -43,7 +46,8 @@ class Search:
         if unknown:
             raise MfError(f"the graph has word {min(unknown)}, which words.txt lacks")
         self.graph = with_pdf_labels(graph, transition_pdfs, options.word_ins_penalty)
-        self.words, self.options = words, options
+        self.words = words
+        self.options = options
         with tempfile.NamedTemporaryFile() as file:
             file.write(self.graph.as_const_fst())
             file.flush()
@@ -51,8 +55,8 @@ class Search:
         settings = kaldi_decoder.FasterDecoderOptions(options.beam, options.max_active, _MIN_ACTIVE)
         self.decoder = kaldi_decoder.FasterDecoder(self.fst, settings)
 
-    def __call__(self, loglikes: Array) -> list[str]:
-        """The best path's words; that of a partial path if none reaches a final state."""
+    def _best_path(self, loglikes: Array) -> tuple[list[int], list[int]]:
+        """Input and output labels; those of a partial path if none reaches a final state."""
         import kaldi_decoder
         import kaldifst
 
@@ -61,39 +65,12 @@ class Search:
         scaled = np.maximum(relative * self.options.acoustic_scale, -1e6).astype(np.float32)
         self.decoder.decode(kaldi_decoder.DecodableCtc(scaled))
         found, path = self.decoder.get_best_path()
-        labels = kaldifst.get_linear_symbol_sequence(path)[2] if found else []
+        if not found:
+            return [], []
+        _, inputs, outputs, _ = kaldifst.get_linear_symbol_sequence(path)
+        return inputs, outputs
+
+    def __call__(self, loglikes: Array) -> list[str]:
+        """The best path's words, from unscaled log-likelihoods, frames × pdfs."""
+        _, labels = self._best_path(loglikes)
         return [self.words[label] for label in labels]
-
-
-@dataclass
-class WordErrors:
-    words: int = 0
-    insertions: int = 0
-    deletions: int = 0
-    substitutions: int = 0
-
-    def add(self, reference: Sequence[str], hypothesis: Sequence[str]) -> None:
-        import kaldialign
-
-        self.words += len(reference)
-        if not reference:
-            self.insertions += len(hypothesis)
-            return
-        counts = kaldialign.edit_distance(reference, hypothesis)
-        self.insertions += counts["ins"]
-        self.deletions += counts["del"]
-        self.substitutions += counts["sub"]
-
-    @property
-    def errors(self) -> int:
-        return self.insertions + self.deletions + self.substitutions
-
-    @property
-    def rate(self) -> float:
-        return 100 * self.errors / max(1, self.words)
-
-    def __str__(self) -> str:
-        return (
-            f"%WER {self.rate:.2f} [ {self.errors} / {self.words}, {self.insertions} ins, "
-            f"{self.deletions} del, {self.substitutions} sub ]"
-        )

@@ -13,12 +13,15 @@ _BRACKETS = re.compile(rb"\s*\[([^\]]*)\]")
 
 
 class Tokens:
+    """A cursor over the file. Every method consumes what it returns, or raises MfError."""
+
     def __init__(self, content: bytes) -> None:
         self.content = content
         self.binary = content.startswith(b"\0B")
         self.position = 2 * self.binary
 
     def damaged(self, wanted: str) -> MfError:
+        """The error for a file that lacks what was `wanted` at this position."""
         if self.position >= len(self.content):
             return MfError(f"truncated: {wanted} was expected at its end")
         return MfError(f"damaged: {wanted} was expected near byte {self.position}")
@@ -30,6 +33,7 @@ class Tokens:
         return self.content[self.position - size : self.position]
 
     def token(self) -> str:
+        """The next word."""
         match = _TOKEN.match(self.content, self.position)
         if not match:
             self.position = len(self.content)
@@ -38,17 +42,20 @@ class Tokens:
         return match[1].decode("latin-1")
 
     def expect(self, *allowed: str) -> str:
+        """The next word, which must be one of these."""
         token = self.token()
         if token not in allowed:
             raise self.damaged(" or ".join(allowed))
         return token
 
     def as_integer(self, token: str) -> int:
+        """The value of a word that has been read already."""
         if not re.fullmatch(r"-?[0-9]{1,10}", token):
             raise self.damaged("an integer")
         return int(token)
 
     def integer(self) -> int:
+        """The next integer."""
         if not self.binary:
             return self.as_integer(self.token())
         size, value = struct.unpack("<bi", self._take(5))
@@ -64,12 +71,14 @@ class Tokens:
         return value
 
     def skip_real(self) -> None:
+        """Passes over one real number."""
         if self.binary:
             self._take(self._take(1)[0])
         else:
             self.token()
 
     def binary_integers(self) -> list[int]:
+        """A list of integers with its length in front."""
         count = self.count()
         return list(struct.unpack(f"<{count}i", self._take(4 * count)))
 

@@ -11,10 +11,13 @@ Topology = dict[int, list[list[int]]]
 
 
 def _binary_topology(tokens: Tokens) -> Topology:
-    phones, entry_of = tokens.binary_integers(), tokens.binary_integers()
-    count, pdf_classes = tokens.integer(), 1
+    phones = tokens.binary_integers()
+    entry_of = tokens.binary_integers()
+    count = tokens.integer()
+    pdf_classes = 1
     if count == -1:  # Marks the form with separate forward and self-loop classes.
-        count, pdf_classes = tokens.count(), 2
+        count = tokens.count()
+        pdf_classes = 2
     entries = []
     for _ in range(count):
         states = []
@@ -66,7 +69,9 @@ def read_transition_pdfs(tokens: Tokens) -> Array:
     form = tokens.expect("<Triples>", "<Tuples>")
     pdfs: list[int] = []
     for _ in range(tokens.count()):
-        phone, state, forward = tokens.integer(), tokens.integer(), tokens.integer()
+        phone = tokens.integer()
+        state = tokens.integer()
+        forward = tokens.integer()
         self_loop = tokens.integer() if form == "<Tuples>" else forward
         if not 0 <= state < len(topology.get(phone, ())):
             raise MfError(f"damaged: the topology has no state {state} for phone {phone}")

@@ -1,18 +1,22 @@
-"""The reconstruction's variance, carried through the DCT, the deltas and LDA."""
+"""The reconstruction's variance, carried through the DCT and then a speaker's chain."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.context import neighbours
-from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.statics import Statics
 from kaldi_mf.options import option
 from kaldi_mf.result import Result
 
 
 @dataclass(frozen=True)
 class UncertaintyOptions:
+    """The size of the reconstruction's errors, and how they correlate."""
+
     uncertainty_scale: float = option(
         0.5, "Scale on the reconstruction's variance", low=0, high=1e3
     )
@@ -25,7 +29,7 @@ class UncertaintyOptions:
 
 
 def cell_variance(result: Result) -> Array:
-    """The reconstruction's own variance, or else one that grows with what it took away."""
+    """Frames × channels: the reconstruction's own variance, or one that grows with its change."""
     if result.variance is not None:
         return result.variance
     # On dev speech the squared error of a gain is about the gain's size in nepers. Beyond three
@@ -34,34 +38,54 @@ def cell_variance(result: Result) -> Array:
 
 
 def _decaying(size: int, correlation: float) -> Array:
-    return correlation ** np.abs(np.arange(size)[:, None] - np.arange(size))
+    """The correlation matrix ρ^|i - j|."""
+    positions = np.arange(size)
+    return correlation ** np.abs(positions[:, None] - positions)
 
 
 class Propagation:
-    """Errors correlate across channels and frames, but are taken as independent across cepstra."""
+    """Errors correlate across channels and frames, but are taken as independent across statics."""
 
-    def __init__(self, recogniser: Recogniser, static: int, options: UncertaintyOptions) -> None:
-        self.options, self.lda = options, recogniser.transform is not None
-        taps = recogniser.taps
-        self.first, self.second = np.triu_indices(taps.shape[1])
-        in_time = _decaying(taps.shape[1], options.uncertainty_frame_correlation)
-        pairs = (in_time * (2 - np.eye(len(in_time))))[self.first, self.second]
-        if self.lda:
-            matrix = recogniser.affine(static)[0].reshape(len(taps), static, -1)
-            weights = np.einsum("fk,fdo->kdo", taps, matrix)
-            paired = weights[self.first] * weights[self.second] * pairs[:, None, None]
-            self.weights = paired.reshape(-1, paired.shape[2]).astype(np.float32)
-        else:
-            self.weights = (taps[:, self.first] * taps[:, self.second] * pairs).astype(np.float32)
+    def __init__(self, chain: Chain, options: UncertaintyOptions) -> None:
+        self.chain = chain
+        self.options = options
+        # Every pair of offsets in time, once.
+        self._first, self._second = np.triu_indices(2 * chain.reach + 1)
 
-    def static(self, variance: Array, slopes: Array) -> Array:
-        """`slopes` is channels x features, or one such matrix for each frame."""
-        scaled = np.sqrt(self.options.uncertainty_scale * variance)[:, :, None] * slopes
-        across = _decaying(variance.shape[1], self.options.uncertainty_channel_correlation)
-        return np.einsum("tcd,tcd->td", across.astype(np.float32) @ scaled, scaled)
+    def __call__(self, result: Result, statics: Statics) -> Array:
+        """The variance of the reconstruction as model input, frames × dimensions."""
+        cells = cell_variance(result)
+        variance = self.across_channels(cells, statics.matrix)
+        if statics.energy_column is not None:
+            slopes = statics.energy_slopes(result.log_mel)[:, :, None]
+            variance[:, statics.energy_column] = self.across_channels(cells, slopes)[:, 0]
+        return self.through_chain(variance)
 
-    def model_input(self, static: Array) -> Array:
-        deviations = neighbours(np.sqrt(np.maximum(static, 0)), int(self.second[-1]) // 2)
-        pairs = (deviations[:, self.first] * deviations[:, self.second]).astype(np.float32)
-        spread = pairs.reshape(len(pairs), -1) @ self.weights if self.lda else self.weights @ pairs
-        return np.maximum(spread.reshape(len(pairs), -1), 0)
+    def across_channels(self, variance: Array, slopes: Array) -> Array:
+        """Σᵢⱼ mᵢσᵢ ρ^|i - j| mⱼσⱼ for each static: frames × statics, from frames × channels.
+
+        `slopes` holds m: channels × statics, or one such matrix for each frame.
+        """
+        deviations = np.sqrt(self.options.uncertainty_scale * variance)
+        scaled = deviations[:, :, None] * slopes
+        correlation = _decaying(variance.shape[1], self.options.uncertainty_channel_correlation)
+        return np.einsum("tcd,tcd->td", correlation.astype(np.float32) @ scaled, scaled)
+
+    @cached_property
+    def _pair_weights(self) -> Array:
+        """(pairs of offsets · statics) × dimensions: hₖ ρ^|k - l| hₗ, twice where k ≠ l."""
+        kernel, _ = self.chain.as_filter()
+        lags = self._second - self._first
+        correlation = self.options.uncertainty_frame_correlation**lags
+        factors = np.where(lags == 0, 1, 2) * correlation
+        weights = kernel[self._first] * kernel[self._second] * factors[:, None, None]
+        return weights.reshape(-1, kernel.shape[2]).astype(np.float32)
+
+    def through_chain(self, variance: Array) -> Array:
+        """Σₖₗ hₖσₖ ρ^|k - l| hₗσₗ over the offsets of the chain's kernel h, summed over statics.
+
+        Frames × dimensions, from frames × statics.
+        """
+        deviations = neighbours(np.sqrt(np.maximum(variance, 0)), self.chain.reach)
+        pairs = (deviations[:, self._first] * deviations[:, self._second]).astype(np.float32)
+        return np.maximum(pairs.reshape(len(pairs), -1) @ self._pair_weights, 0)

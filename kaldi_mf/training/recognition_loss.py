@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.context import Moments
-from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.training.listeners import Tensors, distance, filter_in_time, tensor
+from kaldi_mf.gmm.statics import Statics
+from kaldi_mf.progress import progress
+from kaldi_mf.training.listeners import Tensors, distance, tensor
 from kaldi_mf.training.speech import Utterance
 
 _ACOUSTIC_SCALE = 0.3
@@ -20,76 +23,107 @@ _ENTROPY_WEIGHT = 0.5
 _SCORED_CELLS = 500_000  # Frames x Gaussians for each example; large models see fewer frames.
 
 
+def _speaker_chain(recogniser: Recogniser, features: Sequence[Array]) -> Chain:
+    moments = Moments()
+    for matrix in features:
+        moments.add(matrix)
+    return recogniser.chain(recogniser.normaliser(moments))
+
+
 class RecognitionLoss:
-    """The cross-entropy of the aligned pdf, through DCT, CMVN, deltas or LDA, and the GMM."""
+    """The cross-entropy of the aligned pdf, through the DCT, each speaker's chain and the GMM.
+
+    `restored` and a batch's "clean" are log-Mel, examples × frames × channels. Its "colour" was
+    added to both, its "pdfs" are examples × frames, and its "speaker" has one number an example.
+    """
 
     def __init__(
         self, recogniser: Recogniser, front: FrontEnd, output: Output, speech: Sequence[Utterance]
     ) -> None:
-        model, self.recogniser, self.output = recogniser.model, recogniser, output
-        precisions = 1 / model.variances
-        spread = (np.log(model.variances) + model.means**2 * precisions).sum(axis=1)
-        self.constants = tensor(_ACOUSTIC_SCALE * (model.log_weights - spread / 2))
-        self.slopes = tensor(
-            _ACOUSTIC_SCALE * np.hstack([model.means * precisions, -precisions / 2])
-        )
-        self.deviation = tensor(np.sqrt(np.average(model.variances, 0, np.exp(model.log_weights))))
-        self.matrix, self.taps = tensor(output.matrix), tensor(recogniser.taps)
-        self.lda = [tensor(part) for part in recogniser.affine(output.dim)]
-        energy = EnergyModel(front)
-        self.energy_weights, self.exponent = tensor(energy.log_weights), energy.exponent
-        moments: dict[int, Moments] = defaultdict(Moments)
+        self.statics = statics = Statics(front, output, recogniser.truncate)
+        self.matrix = tensor(statics.matrix)
+        self.energy_weights = tensor(statics.energy.log_weights)
+        self.mean_normalised = tensor(recogniser.cmvn.normalised(statics.dim))
+
+        by_speaker = defaultdict(list)
         for utterance in speech:
-            log_mel = front.observe(utterance.samples).log_mel
-            moments[utterance.speaker].add(output(log_mel, energy.estimate(log_mel)))
-        self.offsets, self.scales = torch.zeros(2, max(moments) + 1, 1, output.dim)
-        for speaker, sums in moments.items():
-            normaliser = recogniser.normaliser(sums)
-            self.offsets[speaker], self.scales[speaker] = map(tensor, vars(normaliser).values())
-        sizes = np.diff(model.bounds)
-        self.own = torch.from_numpy(
-            model.bounds[:-1, None] + np.arange(sizes.max()) % sizes[:, None]
-        )
-        self.unused = tensor(np.where(np.arange(sizes.max()) < sizes[:, None], 0, -1e4))
+            by_speaker[utterance.speaker].append(utterance)
+        self.chains: dict[int, Chain] = {}
+        for speaker, utterances in progress(by_speaker.items(), "Speakers", unit="spk"):
+            log_mels = (front.observe(utterance.samples).log_mel for utterance in utterances)
+            features = [output(log_mel, statics.energy.estimate(log_mel)) for log_mel in log_mels]
+            self.chains[speaker] = _speaker_chain(recogniser, features)
+
+        model = recogniser.model
+        precisions = 1 / model.variances
+        normalisers = (np.log(model.variances) + model.means**2 * precisions).sum(axis=1)
+        self.constants = tensor(_ACOUSTIC_SCALE * (model.log_weights - normalisers / 2))
+        slopes = np.hstack([model.means * precisions, -precisions / 2])
+        self.slopes = tensor(_ACOUSTIC_SCALE * slopes)
+        mean_variance = np.average(model.variances, axis=0, weights=np.exp(model.log_weights))
+        self.deviation = tensor(np.sqrt(mean_variance))
+
+        # Pdfs × the most Gaussians that any has. A smaller pdf's row is padded with repeats.
+        sizes = np.diff(model.bounds)[:, None]
+        places = np.arange(sizes.max())
+        self.gaussians_of = torch.from_numpy(model.bounds[:-1, None] + places % sizes)
+        self.padding_penalty = tensor(np.where(places < sizes, 0, -1e4))
         self.pdf_of = torch.from_numpy(model.pdf_of)
 
-    def _static(self, log_mel: Tensor, batch: Tensors) -> Tensor:
+    def _statics(self, log_mel: Tensor, batch: Tensors) -> Tensor:
+        """Examples × frames × statics."""
         log_mel = log_mel - batch["colour"]  # The random microphone is not the recogniser's affair.
-        static = log_mel @ self.matrix
-        if self.output.energy_column is not None:
-            energy = torch.logsumexp(self.exponent * log_mel + self.energy_weights, -1)
-            static[..., self.output.energy_column] = energy
-        return (static - self.offsets[batch["speaker"]]) * self.scales[batch["speaker"]]
+        statics = log_mel @ self.matrix
+        if self.statics.energy_column is not None:
+            log_terms = self.statics.energy.exponent * log_mel + self.energy_weights
+            statics[..., self.statics.energy_column] = torch.logsumexp(log_terms, -1)
+        return statics
 
-    def _model_inputs(self, restored: Tensor, batch: Tensors) -> tuple[Tensor, Tensor, Tensor]:
-        """Ours, the clean speech's, and the aligned pdfs."""
-        ours, clean = self._static(restored, batch), self._static(batch["clean"], batch)
-        if self.recogniser.norm_means:  # CMN will take away a constant error.
-            ours = ours - (ours - clean).mean(1, keepdim=True)
-        both = filter_in_time(torch.cat([ours, clean]), self.taps)
-        if self.recogniser.transform is not None:
-            both = both @ self.lda[0] + self.lda[1]
-        reach = self.taps.shape[1] // 2
-        return both[: len(ours)], both[len(ours) :], batch["pdfs"][:, reach:][:, : both.shape[1]]
+    def model_inputs(self, restored: Tensor, batch: Tensors) -> tuple[Tensor, Tensor, Tensor]:
+        """Ours and the clean speech's, examples × frames × dimensions, and the aligned pdfs.
+
+        Only the frames whose whole context is there are kept.
+        """
+        clean = self._statics(batch["clean"], batch)
+        ours = self._statics(restored, batch)
+        constant_error = (ours - clean).mean(1, keepdim=True)
+        ours = ours - constant_error * self.mean_normalised  # CMN will take it away.
+
+        filters = [self.chains[speaker].as_filter() for speaker in batch["speaker"].tolist()]
+        kernels = tensor(np.stack([kernel for kernel, _ in filters]))
+        biases = tensor(np.stack([bias for _, bias in filters]))
+        width = kernels.shape[1]
+
+        def through_chains(statics: Tensor) -> Tensor:
+            windows = statics.unfold(1, width, 1).transpose(2, 3).flatten(2)
+            return windows @ kernels.flatten(1, 2) + biases[:, None]
+
+        reach = width // 2
+        pdfs = batch["pdfs"][:, reach : clean.shape[1] - reach]
+        return through_chains(ours), through_chains(clean), pdfs
 
     def scores(self, features: Tensor) -> Tensor:
+        """Scaled log-likelihoods, … × Gaussians, from … × dimensions."""
         powers = torch.cat([features, features.square()], -1)
         return torch.nn.functional.linear(powers, self.slopes, self.constants)
 
-    def _stride(self, frames: int) -> int:
-        return max(1, round(frames * len(self.pdf_of) / _SCORED_CELLS))
+    def _scored_frames(self, frames: int) -> slice:
+        stride = max(1, round(frames * len(self.pdf_of) / _SCORED_CELLS))
+        return slice(None, None, stride)
 
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor:
-        ours, clean, pdfs = self._model_inputs(restored, batch)
-        stride = self._stride(ours.shape[1])
-        scores, pdfs = self.scores(ours[:, ::stride]), pdfs[:, ::stride]
-        aligned = scores.log_softmax(-1).gather(-1, self.own[pdfs]) + self.unused[pdfs]
+        """The distance from the clean speech's model input, plus the weighted cross-entropy."""
+        ours, clean, pdfs = self.model_inputs(restored, batch)
         closeness = distance((ours - clean) / self.deviation, batch["clean"])
+        frames = self._scored_frames(ours.shape[1])
+        pdfs = pdfs[:, frames]
+        log_posteriors = self.scores(ours[:, frames]).log_softmax(-1)
+        aligned = log_posteriors.gather(-1, self.gaussians_of[pdfs]) + self.padding_penalty[pdfs]
         return closeness - _ENTROPY_WEIGHT * aligned.logsumexp(-1).mean()
 
     def frame_errors(self, restored: Tensor, batch: Tensors) -> Tensor:
         """The share of frames whose best Gaussian is not in the aligned pdf."""
-        ours, _, pdfs = self._model_inputs(restored, batch)
-        stride = self._stride(ours.shape[1])
-        best = self.pdf_of[self.scores(ours[:, ::stride]).argmax(-1)]
-        return (best != pdfs[:, ::stride]).float().mean()
+        ours, _, pdfs = self.model_inputs(restored, batch)
+        frames = self._scored_frames(ours.shape[1])
+        best = self.pdf_of[self.scores(ours[:, frames]).argmax(-1)]
+        return (best != pdfs[:, frames]).float().mean()

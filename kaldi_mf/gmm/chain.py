@@ -1,0 +1,86 @@
+"""The one chain from a speaker's stored features to the model's input.
+
+It is what Kaldi's scripts pipe together: apply-cmvn, then add-deltas or splice-feats, then
+transform-feats for LDA and for the speaker's fMLLR.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.context import apply_taps
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """One speaker's CMVN: (features - offset) · scale, with one value of each for a static."""
+
+    offset: Array
+    scale: Array
+
+    def __call__(self, features: Array) -> Array:
+        """Frames × statics. Further columns of `features` are those that --truncate drops."""
+        statics = features[:, : len(self.offset)]
+        return ((statics - self.offset) * self.scale).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """x · matrix + offset. `matrix` is inputs × outputs, and `offset` has a value an output."""
+
+    matrix: Array
+    offset: Array
+
+    @classmethod
+    def from_kaldi(cls, transform: Array, inputs: int) -> "Affine":
+        """Kaldi stores outputs × inputs, and an offset, if there is one, as a further column."""
+        return cls(transform[:, :inputs].T, transform[:, inputs:].sum(axis=1))
+
+    def __call__(self, features: Array) -> Array:
+        """Frames × outputs, from frames × inputs."""
+        return features @ self.matrix + self.offset
+
+    def then(self, later: "Affine") -> "Affine":
+        """This map followed by `later`, as one."""
+        return Affine(self.matrix @ later.matrix, later(self.offset))
+
+
+@dataclass(frozen=True)
+class Chain:
+    """`taps` is filters × offsets in time: the deltas, or the splicing.
+
+    `projection` is LDA, a speaker's transform, or the one followed by the other.
+    """
+
+    normaliser: Normaliser
+    taps: Array
+    projection: Affine | None = None
+
+    @property
+    def reach(self) -> int:
+        """How many frames on each side go into one frame of model input."""
+        return int(self.taps.shape[1] // 2)
+
+    def __call__(self, features: Array) -> Array:
+        """The model's input, frames × dimensions, from frames × features."""
+        stacked = apply_taps(self.normaliser(features), self.taps)
+        return self.projection(stacked) if self.projection else stacked
+
+    def adapted(self, transform: Array) -> "Chain":
+        """The chain followed by an fMLLR transform, dimensions × (dimensions + 1)."""
+        fmllr = Affine.from_kaldi(transform.astype(np.float32), len(transform))
+        return replace(self, projection=self.projection.then(fmllr) if self.projection else fmllr)
+
+    def as_filter(self) -> tuple[Array, Array]:
+        """The whole chain as one filter over time: y[t] = Σₖ x[t + k - reach] · kernel[k] + bias.
+
+        Returns `kernel`, offsets × statics × dimensions, and `bias`, a value a dimension.
+        """
+        statics = len(self.normaliser.offset)
+        stacked = len(self.taps) * statics
+        projection = self.projection or Affine(np.eye(stacked), np.zeros(stacked))
+        by_filter = projection.matrix.reshape(len(self.taps), statics, -1)
+        kernel = np.tensordot(self.taps.T, by_filter, axes=1) * self.normaliser.scale[:, None]
+        bias = projection.offset - self.normaliser.offset @ kernel.sum(axis=0)
+        return kernel, bias

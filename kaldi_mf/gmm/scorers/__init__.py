@@ -1,0 +1,1 @@
+"""One scorer for each mode of --marginalise. table.py names them."""

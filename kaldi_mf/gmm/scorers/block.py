@@ -1,0 +1,50 @@
+"""A few frames of an utterance, in each form that a scorer may ask for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.statics import Statics
+from kaldi_mf.gmm.uncertainty import Propagation
+from kaldi_mf.result import Result
+
+
+@dataclass(frozen=True)
+class Block:
+    """`context` holds the block's frames and the neighbours that the chain reaches.
+
+    `rows` picks the block out of it. Each form is computed only when a scorer asks for it.
+    """
+
+    context: Result
+    rows: slice
+    statics: Statics
+    chain: Chain
+    propagation: Propagation
+
+    @property
+    def context_mask(self) -> Array:
+        """Frames of the context × Mel channels."""
+        assert self.context.mask is not None
+        return self.context.mask
+
+    @cached_property
+    def noisy_statics(self) -> Array:
+        """Frames of the context × statics, before CMVN."""
+        return self.statics.noisy(self.context)
+
+    @cached_property
+    def noisy(self) -> Array:
+        """The observation as model input, frames × dimensions."""
+        return self.chain(self.noisy_statics)[self.rows]
+
+    @cached_property
+    def restored(self) -> Array:
+        """The reconstruction as model input, frames × dimensions."""
+        return self.chain(self.statics.restored(self.context))[self.rows]
+
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of `restored`, frames × dimensions."""
+        return self.propagation(self.context, self.statics)[self.rows]

@@ -1,0 +1,36 @@
+"""The names that --marginalise takes."""
+
+from dataclasses import dataclass
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.scorers.base import Scorer
+from kaldi_mf.gmm.scorers.missing_data import BoundedScorer, PlainScorer, SoftScorer
+from kaldi_mf.gmm.scorers.uncertainty import UncertaintyScorer
+from kaldi_mf.gmm.scorers.unmarginalised import UnmarginalisedScorer
+from kaldi_mf.options import option
+
+SCORERS: dict[str, type[Scorer]] = {
+    "none": UnmarginalisedScorer,
+    "plain": PlainScorer,
+    "bounded": BoundedScorer,
+    "soft": SoftScorer,
+    "uncertainty": UncertaintyScorer,
+}
+
+
+@dataclass(frozen=True)
+class ScorerChoice:
+    """The mode."""
+
+    marginalise: str = option("uncertainty", "What becomes of unreliable cells", choices=SCORERS)
+
+    def scorer_for(self, recogniser: Recogniser) -> type[Scorer]:
+        """The mode's scorer, if it can serve this model."""
+        scorer = SCORERS[self.marginalise]
+        if recogniser.lda is not None and not scorer.follows_projections:
+            raise MfError(
+                f"--marginalise={self.marginalise} cannot pass through this model's LDA "
+                "(final.mat); use --marginalise=uncertainty"
+            )
+        return scorer

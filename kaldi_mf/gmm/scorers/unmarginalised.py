@@ -1,0 +1,21 @@
+"""--marginalise=none"""
+
+from collections.abc import Iterator
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.scorers.base import Scorer
+from kaldi_mf.result import Result
+
+
+class UnmarginalisedScorer(Scorer):
+    """N(y; μ, σ²) of the observation y, as by Kaldi's gmm-compute-likes."""
+
+    reconstructs = False
+
+    def gaussians(self, result: Result, chain: Chain) -> Iterator[Array]:
+        """Blocks of frames × Gaussians."""
+        for block in self.blocks(result, chain):
+            scores = self.diagonal.gaussians(block.noisy)
+            self.add_mask_probs(scores, block)
+            yield scores
