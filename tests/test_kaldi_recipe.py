@@ -1,10 +1,11 @@
 """Kaldi's unchanged scripts and programs, with our line in path.sh."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, TOY, assert_same_tables, read_ark, shell, wer
+from support import DATA, ROOT, TOY, assert_same_tables, read_ark, shell, wer
 
 from kaldi_mf.io.tables import matrix_table
 
@@ -86,3 +87,40 @@ def test_a_failed_job_names_its_utterance_and_fails_the_step(recipe):
     assert "key m7-02" in recipe("mf_compute_masks.sh --nj 2 data", succeeds=False)
     recipe("test ! -e data/masks.scp")
     recipe("compute-mfcc-feats scp:data/wav.scp ark:- | copy-feats ark:- ark:out", succeeds=False)
+
+
+def test_steps_find_the_conf_file_or_refuse(recipe):
+    recipe(
+        "echo --num-mel-bins=30 | tee -a conf/fbank_plain.conf >> conf/mfcc.conf;"
+        "steps/make_fbank.sh --nj 1 --fbank-config conf/fbank_plain.conf data"
+    )
+    assert "using data/conf/fbank.conf" in recipe("mf_compute_masks.sh --nj 1 data")
+    assert table("data/masks.scp")["m7-00"].shape[1] == 30
+    step = "mf_reconstruct_feats.sh --nj 1 --output mfcc"
+    recipe(f"{step} data found; {step} --feat-config conf/mfcc.conf data named")
+    assert_same_tables(table("found/feats.scp"), table("named/feats.scp"))
+    recipe("cmp conf/mfcc.conf found/conf/mfcc.conf; rm conf/mfcc.conf exp/toy/mfcc.conf")
+    for command in (f"{step} data new", "mf_decode.sh --nj 1 exp/toy data exp/toy/a"):
+        assert "pass --feat-config" in recipe(command, succeeds=False)
+    recipe("mf_compute_masks.sh --nj 1 --feat-config /dev/null data")
+    assert table("data/masks.scp")["m7-00"].shape[1] == 23
+
+
+@pytest.mark.parametrize("step", ["make_mfcc", "make_mfcc_pitch", "make_fbank_pitch"])
+def test_a_job_that_is_killed_fails_kaldis_step(recipe, step):
+    recipe(f"touch conf/pitch.conf; steps/{step}.sh --nj 1 data")
+    assert len(table("data/feats.scp")) == 10
+    # The command kills the program that runs it, if that is ours.
+    Path("die").write_text('grep -q mf-compute /proc/$1/cmdline && kill -9 $1; cat "$2"')
+    recipe(r"sed -i 's/^m7-02 \(.*\)/m7-02 sh die $PPID \1 |/' data/wav.scp")
+    recipe(f"steps/{step}.sh --nj 1 data", succeeds=False)
+
+
+def test_a_recording_at_another_rate_does_not_fail_the_step(recipe):
+    recipe(
+        "awk '{print $1 1, $1, 0, .5; print $1 2, $1, .5, 1}' data/wav.scp > data/segments;"
+        f"echo z {DATA}/audio/8k.wav >> data/wav.scp; echo z z 0 .5 >> data/segments;"
+        "awk '{print $1, $1}' data/segments | tee data/utt2spk > data/spk2utt; rm data/text;"
+        "steps/make_mfcc.sh --nj 1 data"
+    )
+    assert len(table("data/feats.scp")) == 20

@@ -3,15 +3,48 @@
 import os
 import shutil
 import sys
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 
 _HELP = """\
 Print the folder that makes a Kaldi recipe's features robust: it holds stand-ins for
 compute-mfcc-feats and compute-fbank-feats, and the mf_*.sh steps. End path.sh with
 
-  export PATH=$(mf-kaldi-path):$PATH
+  PATH=$(mf-kaldi-path):$PATH || exit 1
 
 Usage: mf-kaldi-path"""
+
+
+def _links_to_our_programs(installed: str) -> str:
+    """A folder with the mf-* programs of `installed`, but not its python or anything else."""
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    name = f"bin-{zlib.crc32(os.fsencode(installed)):08x}"
+    folder = os.path.abspath(os.path.join(cache, "kaldi_mf", name))
+    os.makedirs(folder, exist_ok=True)
+    for program in os.listdir(installed):
+        if program.startswith("mf-"):
+            with suppress(FileExistsError):
+                os.symlink(os.path.join(installed, program), os.path.join(folder, program))
+    return folder
+
+
+def _programs_to_add() -> list[str]:
+    """The folders that PATH needs for the mf-* programs that were installed with this one."""
+    installed = os.path.dirname(os.path.realpath(sys.argv[0]))
+    ours = os.path.join(installed, "mf-compute-mfcc-feats")
+    found = shutil.which("mf-compute-mfcc-feats")
+    if found and os.path.realpath(found) == os.path.realpath(ours):
+        return []
+    try:
+        return [_links_to_our_programs(installed)]
+    except OSError as error:
+        print(
+            f"WARNING (mf-kaldi-path): {error.filename}: {error.strerror}, so all of {installed} "
+            "is added, with its python; set XDG_CACHE_HOME to a folder that can be written",
+            file=sys.stderr,
+        )
+        return [installed]
 
 
 def main(argv: Sequence[str]) -> int:
@@ -19,8 +52,6 @@ def main(argv: Sequence[str]) -> int:
         asked = argv[0] in ("--help", "-h")
         print(_HELP, file=sys.stdout if asked else sys.stderr)
         return 0 if asked else 1
-    folders = [os.path.join(os.path.dirname(os.path.dirname(os.path.abspath(__file__))), "recipe")]
-    if not shutil.which("mf-compute-mfcc-feats"):  # We were called by our full path.
-        folders.append(os.path.dirname(os.path.abspath(sys.argv[0])))
-    print(os.pathsep.join(folders))
+    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    print(os.pathsep.join([os.path.join(package, "recipe"), *_programs_to_add()]))
     return 0

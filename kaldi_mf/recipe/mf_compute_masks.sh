@@ -8,7 +8,7 @@ input=wav
 mask_opts=
 help_message="Usage: $(basename "$0") [options] <data-dir> [<log-dir> [<mask-dir>]]
 Computes masks, and lists them in <data-dir>/masks.scp.
-  --feat-config FILE   # the recipe's mfcc.conf or fbank.conf
+  --feat-config FILE   # the recipe's fbank.conf or mfcc.conf; by default that in <data-dir>/conf
   --input wav|fbank    # from wav.scp (default), or from the log-Mel in feats.scp
   --mask-opts STRING   # further options of mf-compute-mask
   --nj N               # number of jobs (default 4)
@@ -28,6 +28,11 @@ list=$data/wav.scp
 [ -f "$data/segments" ] && list=$data/segments
 [ "$input" = wav ] || list=$data/feats.scp
 require "$list" ${feat_config:+"$feat_config"}
+if [ "$input" = wav ]; then
+  find_feat_config "$mask_opts" "$data"/conf/{fbank,mfcc}.conf conf/{mfcc,fbank}.conf
+else
+  find_feat_config "$mask_opts" {"$data"/,}conf/"$input".conf
+fi
 mkdir -p "$logdir" "$maskdir"
 maskdir=$(cd "$maskdir" && pwd)
 split_table "$list" "$nj" "$logdir/$name.list"

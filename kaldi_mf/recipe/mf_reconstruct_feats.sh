@@ -9,7 +9,8 @@ reconstruct_opts=
 help_message="Usage: $(basename "$0") [options] <fbank-data-dir> <new-data-dir> [<log-dir> [<feat-dir>]]
 Copies a data directory, with its log-Mel features reconstructed and new CMVN statistics.
 It uses <fbank-data-dir>/masks.scp if there is one, and otherwise estimates the masks.
-  --feat-config FILE          # the features' conf file; for --output mfcc, the model's mfcc.conf
+  --feat-config FILE          # the features' conf file; for --output mfcc, the model's mfcc.conf.
+                              # By default that in <fbank-data-dir>/conf, or else in conf
   --output fbank|mfcc|ff|ff+fbank
   --reconstruct-opts STRING   # further options of mf-reconstruct-feats
   --nj N                      # number of jobs (default 4)
@@ -27,10 +28,13 @@ logdir=${3:-$data/log}
 featdir=${4:-$data/data}
 name=reconstructed_$(basename "$data")
 require "$source_dir/feats.scp" ${feat_config:+"$feat_config"}
+kind=fbank
+[ "$output" = mfcc ] && kind=mfcc
+find_feat_config "$reconstruct_opts" {"$source_dir"/,}conf/$kind.conf
 [ "$source_dir" -ef "$data" ] && fail "$data is the source; name a new directory"
 grep -q -F "/$name." "$source_dir/feats.scp" && fail "$source_dir's features would be overwritten"
 # The conf file may say so because it made the plain features.
-if [ -n "$feat_config" ] && grep -q -e '^--reconstruct=none' "$feat_config"; then
+if [ -n "$feat_config" ] && grep -q -e '^[^#]*--reconstruct=none' "$feat_config"; then
   reconstruct_opts="--reconstruct=auto $reconstruct_opts"
 fi
 masks=
@@ -49,6 +53,11 @@ run_jobs "$cmd" "$nj" "$logdir/$name.JOB.log" \
   "ark,scp:$featdir/$name.JOB.ark,$featdir/$name.JOB.scp"
 join_scripts "$featdir/$name" "$nj" "$data/feats.scp"
 rm "$logdir/$name".list.*
+# As Kaldi's steps do, for the steps that follow.
+if [ -f "$feat_config" ] && [ ! "$feat_config" -ef "$data/conf/$kind.conf" ]; then
+  mkdir -p "$data/conf"
+  cp "$feat_config" "$data/conf/$kind.conf"
+fi
 [ "$(wc -l < "$data/feats.scp")" = "$(wc -l < "$data/utt2spk")" ] || utils/fix_data_dir.sh "$data"
 steps/compute_cmvn_stats.sh "$data" "$logdir" "$featdir"
 echo "$(basename "$0"): wrote $data"

@@ -17,8 +17,24 @@ fail() {
 require() {
   local file
   for file in "$@"; do
-    [ -f "$file" ] || fail "no such file $file"
+    [ -f "$file" ] || [ "$file" = /dev/null ] || fail "no such file $file"
   done
+}
+
+# find_feat_config <the job's further options> <conf file>...: sets feat_config to the first file
+# that exists, unless the user has named one. Guessing Kaldi's defaults would ruin features silently.
+find_feat_config() {
+  local file
+  [[ -n $feat_config || $1 == *--config=* ]] && return
+  shift
+  for file in "$@"; do
+    if [ -f "$file" ]; then
+      feat_config=$file
+      echo "$(basename "$0"): using $file"
+      return
+    fi
+  done
+  fail "found none of $*; pass --feat-config FILE, or /dev/null for Kaldi's defaults"
 }
 
 # run_jobs <cmd> <nj> <log with JOB in it> <command...>: on failure, shows why.
