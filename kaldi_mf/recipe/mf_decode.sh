@@ -35,6 +35,10 @@ dir=$3
 model=$(dirname "$dir")
 require "$graph/HCLG.fst" "$model/final.mdl" "$data/feats.scp" "$data/masks.scp" \
   ${feat_config:+"$feat_config"}
+# mf-gmm-compute-likes itself finds a conf file that lies with the model.
+if [ ! -f "$model/mfcc.conf" ] && [ ! -f "$model/fbank.conf" ]; then
+  find_feat_config "$likes_opts" {"$data"/,}conf/mfcc.conf
+fi
 mkdir -p "$dir/log"
 # By speaker, so that CMVN does not depend on the number of jobs.
 utils/split_data.sh "$data" "$nj"

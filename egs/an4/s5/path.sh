@@ -6,5 +6,4 @@ export PATH=$PWD/utils:$KALDI_ROOT/tools/openfst/bin:$PATH
 export LC_ALL=C
 
 # The one line that kaldi_mf adds to a recipe.
-# shellcheck disable=SC2155
-export PATH=$(mf-kaldi-path):$PATH
+PATH=$(mf-kaldi-path):$PATH || exit 1
