@@ -29,6 +29,7 @@ _SYNONYMS = {
 
 
 def flag(name: str) -> str:
+    """From num_ceps, --num-ceps."""
     return "--" + name.replace("_", "-")
 
 
@@ -61,11 +62,14 @@ def in_keywords(names: Iterable[str], renamed: Mapping[str, str] | None = None) 
 
 @dataclass(frozen=True)
 class Option:
+    """An option's type is that of its default. A number must lie in [low, high]."""
+
     default: Any
     help: str
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
+    default_text: str = ""  # What --help says, where the default depends on other things.
 
     def checked(self, name: str, value: Any) -> Any:
         """The value in the option's own type. Text is parsed as Kaldi parses it."""
@@ -82,14 +86,14 @@ class Option:
         return value
 
 
-_TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
+TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 
 
 def _convert(value: Any, kind: type) -> Any:
     if kind is str:
         return "" if value is None else os.fspath(value)
     if kind is bool:
-        return _TRUTH[str(value).lower()]
+        return TRUTH[str(value).lower()]
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise TypeError
     if not math.isfinite(float(value)) or (kind is int and float(value) % 1):
@@ -104,8 +108,10 @@ def option(
     low: float = -math.inf,
     high: float = math.inf,
     choices: Iterable[str] = (),
+    default_text: str = "",
 ) -> T:
-    spec = Option(default, help, low, high, tuple(choices))
+    """A dataclass field that is also a flag and a keyword."""
+    spec = Option(default, help, low, high, tuple(choices), default_text)
     return field(default=default, metadata={"option": spec})
 
 
@@ -120,6 +126,7 @@ def options_of(*groups: Any) -> dict[str, Option]:
 
 
 def checked_values(values: Mapping[str, Any], known: Mapping[str, Option]) -> dict[str, Any]:
+    """Each value in its option's type. An unknown name is an error that suggests the nearest."""
     for name in values:
         if name not in known:
             close = nearest(name, known)
@@ -129,6 +136,7 @@ def checked_values(values: Mapping[str, Any], known: Mapping[str, Option]) -> di
 
 
 def pick(values: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
+    """Those of the values that the dataclasses declare."""
     known = options_of(*groups)
     return {name: value for name, value in values.items() if name in known}
 

@@ -113,7 +113,7 @@ def test_a_job_that_is_killed_fails_kaldis_step(recipe, step):
     # The command kills the program that runs it, if that is ours.
     Path("die").write_text('grep -q mf-compute /proc/$1/cmdline && kill -9 $1; cat "$2"')
     recipe(r"sed -i 's/^m7-02 \(.*\)/m7-02 sh die $PPID \1 |/' data/wav.scp")
-    recipe(f"steps/{step}.sh --nj 1 data", succeeds=False)
+    assert "job failed" in recipe(f"steps/{step}.sh --nj 1 data", succeeds=False)
 
 
 def test_a_recording_at_another_rate_does_not_fail_the_step(recipe):

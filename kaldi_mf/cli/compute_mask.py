@@ -7,6 +7,8 @@ from kaldi_mf.cli.inputs import (
     JOBS,
     MASK_GROUPS,
     ORACLE_OPTIONS,
+    SEGMENTS,
+    STORED_FRONT_END,
     Inputs,
     input_option,
 )
@@ -24,8 +26,10 @@ main = Tool(
     "Estimate which log-Mel cells are speech (1) and which are drowned in noise (0).",
     "<rspecifier> <mask-wspecifier>",
     {
-        "Options": input_option("wav", "fbank", "mfcc") | AUDIO_OPTIONS | ORACLE_OPTIONS | JOBS,
+        "Options": input_option("wav", "fbank", "mfcc") | SEGMENTS | JOBS,
+        "Input options": AUDIO_OPTIONS | ORACLE_OPTIONS,
         **MASK_GROUPS,
+        **STORED_FRONT_END,
     },
     run,
     CONF_OPTIONS,

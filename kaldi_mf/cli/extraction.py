@@ -1,7 +1,7 @@
 """The loop of the tools that turn each utterance into features, a mask, or both."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli.inputs import (
@@ -10,6 +10,7 @@ from kaldi_mf.cli.inputs import (
     ORACLE_OPTIONS,
     OUTPUT_FORMAT,
     PIPELINE_GROUPS,
+    SEGMENTS,
     Inputs,
     Job,
 )
@@ -22,6 +23,7 @@ from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.matrices import encode_htk
 from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.options import Option
+from kaldi_mf.pipeline import FRONT_OPTIONS
 from kaldi_mf.progress import progress
 
 WRITE_MASK = {"write_mask": Option("", "Also write the masks to this wspecifier")}
@@ -93,11 +95,18 @@ def feature_tool(kind: str) -> Tool:
         extras = values.get("write_mask", ""), values.get("write_utt2dur", "")
         return extract(inputs, arguments[1], *extras)
 
-    own = AUDIO_OPTIONS | WRITE_MASK | _WRITE_DURATION | OUTPUT_FORMAT | ORACLE_OPTIONS | JOBS
+    use_energy = replace(FRONT_OPTIONS["use_energy"], default=kind == "mfcc", default_text="")
+    groups = {
+        "Options": SEGMENTS | WRITE_MASK | JOBS,
+        "Input options": AUDIO_OPTIONS | ORACLE_OPTIONS,
+        "Output options": _WRITE_DURATION | OUTPUT_FORMAT,
+        **PIPELINE_GROUPS,
+        "Front end options": FRONT_OPTIONS | {"use_energy": use_energy},
+    }
     return Tool(
         f"mf-compute-{kind}-feats",
         f"Kaldi's compute-{kind}-feats, robust to noise. --reconstruct=none gives Kaldi's numbers.",
         "<wav-rspecifier> <feats-wspecifier>",
-        {"Options": own, **PIPELINE_GROUPS},
+        groups,
         run,
     )

@@ -1,14 +1,15 @@
 """The utterances that a tool works on, from audio or stored features, with their side tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.cli.tool import Groups, Values
+from kaldi_mf.cli.help import Groups
+from kaldi_mf.cli.tool import Values
 from kaldi_mf.errors import MfError, Skip, log
 from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
@@ -38,15 +39,22 @@ class AudioOptions:
 
 @dataclass(frozen=True)
 class OracleOptions:
-    clean: str = option("", "--mask=oracle: rspecifier of the clean part, in the input's form")
-    noise: str = option("", "--mask=oracle: rspecifier of the noise part, if it is known")
+    clean: str = option("", "oracle: rspecifier of the clean part, in the input's form")
+    noise: str = option("", "oracle: rspecifier of the noise part, if it is known")
 
 
 JOBS = {"nj": Option(1, "Number of worker processes", 1, 1024)}
 OUTPUT_FORMAT = {
     "output_format": Option("kaldi", "Format of the features", choices=("kaldi", "htk"))
 }
-AUDIO_OPTIONS, ORACLE_OPTIONS = options_of(AudioOptions), options_of(OracleOptions)
+AUDIO_OPTIONS = options_of(AudioOptions)
+ORACLE_OPTIONS = options_of(OracleOptions)
+SEGMENTS = {"segments": AUDIO_OPTIONS["segments"]}
+_INFERRED_BINS = replace(
+    FRONT_OPTIONS["num_mel_bins"], default_text="23, or without --config the stored width"
+)
+# The front end of a tool that may read stored features.
+STORED_FRONT_END: Groups = {"Front end options": FRONT_OPTIONS | {"num_mel_bins": _INFERRED_BINS}}
 MASK_GROUPS: Groups = {"Mask options": MASK_OPTIONS, "Front end options": FRONT_OPTIONS}
 PIPELINE_GROUPS: Groups = {"Reconstruction options": RECONSTRUCTION_OPTIONS, **MASK_GROUPS}
 # Whatever a recipe's mfcc.conf or fbank.conf may hold, every tool that reads it must accept.

@@ -10,6 +10,8 @@ from kaldi_mf.cli.inputs import (
     CONF_OPTIONS,
     ORACLE_OPTIONS,
     PIPELINE_GROUPS,
+    SEGMENTS,
+    STORED_FRONT_END,
     Inputs,
     input_option,
 )
@@ -82,8 +84,10 @@ main = Tool(
     "Draw one utterance's noisy log-Mel, mask and reconstruction. With no masks, it estimates one.",
     "<rspecifier> [<mask-rspecifier>] <picture-out>",
     {
-        "Options": _KEY | input_option("wav", "fbank", "mfcc") | AUDIO_OPTIONS | ORACLE_OPTIONS,
+        "Options": _KEY | input_option("wav", "fbank", "mfcc") | SEGMENTS,
+        "Input options": AUDIO_OPTIONS | ORACLE_OPTIONS,
         **PIPELINE_GROUPS,
+        **STORED_FRONT_END,
     },
     run,
     CONF_OPTIONS,

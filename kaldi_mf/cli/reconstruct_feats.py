@@ -6,6 +6,7 @@ from kaldi_mf.cli.inputs import (
     JOBS,
     ORACLE_OPTIONS,
     PIPELINE_GROUPS,
+    STORED_FRONT_END,
     Inputs,
     input_option,
 )
@@ -37,6 +38,7 @@ main = Tool(
     {
         "Options": _OUTPUT | input_option("fbank", "mfcc") | WRITE_MASK | ORACLE_OPTIONS | JOBS,
         **PIPELINE_GROUPS,
+        **STORED_FRONT_END,
     },
     run,
     CONF_OPTIONS,

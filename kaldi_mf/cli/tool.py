@@ -10,16 +10,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from kaldi_mf.cli.help import Groups, common_options, options_on
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.streams import ReaderGone, forget_read_ahead
-from kaldi_mf.options import Option, flag, option, options_of
+from kaldi_mf.options import TRUTH, Option, build, option, options_of
 from kaldi_mf.progress import LogHandler
 
 Values = dict[str, Any]
-Groups = Mapping[str, Mapping[str, Option]]
 
-_TYPE_NAMES = {bool: "bool", int: "int", float: "float", str: "string"}
 _LEVEL_NAMES = {logging.DEBUG: "VLOG", logging.INFO: "LOG"}
 
 
@@ -28,7 +27,7 @@ class StandardOptions:
     config: str = option("", "File of options, one on each line; may be repeated")
     print_args: bool = option(True, "Print the command line on stderr")
     verbose: int = option(0, "1 or more logs every utterance; -1 logs only warnings")
-    help: bool = option(False, "Print this help")
+    help: bool = option(False, "Print the common options; --help=TOPIC prints others")
 
 
 class _KaldiFormat(logging.Formatter):
@@ -42,19 +41,27 @@ class _KaldiFormat(logging.Formatter):
         return f"{_LEVEL_NAMES.get(record.levelno, record.levelname)} ({self.program}): {text}"
 
 
-def _describe(name: str, spec: Option) -> str:
-    choices = f": {'|'.join(spec.choices)}" if spec.choices else ""
-    shown = f"{spec.default:g}" if isinstance(spec.default, float) else str(spec.default).lower()
-    text = f"{spec.help}{choices} ({_TYPE_NAMES[type(spec.default)]}, default = {shown or 'none'})"
-    return textwrap.fill(
-        text, 100, initial_indent=f"  {flag(name):<27} ", subsequent_indent=" " * 30
-    )
+def _help_topic(argv: Sequence[str]) -> str | None:
+    """What -h or --help=TOPIC asks for. Kaldi's --help and --help=true are ordinary options."""
+    for argument in argv:
+        name, _, value = argument.partition("=")
+        if argument == "-h" or (name == "--help" and value.lower() not in TRUTH):
+            return value
+    return None
+
+
+def _log_level(verbose: int) -> int:
+    if verbose > 0:
+        return logging.DEBUG
+    return logging.INFO if verbose == 0 else logging.WARNING
 
 
 @dataclass(frozen=True)
 class Tool:
-    """`arguments` is the usage line; those in brackets are optional.
+    """An executable. Call it with its arguments, and it returns the exit status.
 
+    `arguments` is the usage line; those in brackets are optional. The first of the `groups` holds
+    the tool's own options, which --help shows; the others are shown on request.
     `tolerated` options are left out of the help: a recipe's conf file may hold them for others.
     """
 
@@ -68,32 +75,33 @@ class Tool:
     def usage(self) -> str:
         return f"Usage: {self.name} [options] {self.arguments}"
 
-    def help(self) -> str:
-        lines = [textwrap.dedent(self.summary).strip(), "", self.usage()]
-        for title, group in {
-            **self.groups,
-            "Standard options": options_of(StandardOptions),
-        }.items():
-            lines += ["", f"{title}:", *(_describe(name, spec) for name, spec in group.items())]
-        return "\n".join(lines)
+    def help(self, topic: str = "") -> str:
+        """The summary, the usage line, and the common options or those on a topic."""
+        groups = {**self.groups, "Standard options": options_of(StandardOptions)}
+        options = options_on(topic, groups) if topic else common_options(groups)
+        return "\n\n".join([textwrap.dedent(self.summary).strip(), self.usage(), options])
 
     def _start(self, argv: Sequence[str]) -> int:
+        if not argv:
+            print(self.help(), file=sys.stderr)
+            return 1
+        if (topic := _help_topic(argv)) is not None:
+            print(self.help(topic), flush=True)
+            return 0
         known = {**(self.tolerated or {}), **options_of(StandardOptions)}
         for group in self.groups.values():
             known |= group
-        values, arguments = parse_arguments(["--help"] if "-h" in argv else argv, known)
-        if values.get("help") or not argv:
-            print(self.help(), file=sys.stdout if argv else sys.stderr, flush=True)
-            return 0 if argv else 1
-        if values.get("print_args", True):
+        values, arguments = parse_arguments(argv, known)
+        standard = build(StandardOptions, values)
+        if standard.help:
+            print(self.help(), flush=True)
+            return 0
+        if standard.print_args:
             print(shlex.join([self.name, *argv]), file=sys.stderr)
-        verbosity = values.get("verbose", 0)
-        log.setLevel(logging.INFO - 10 * max(-1, min(1, verbosity)))
-        if (
-            not self.arguments.count("<") - self.arguments.count("[")
-            <= len(arguments)
-            <= self.arguments.count("<")
-        ):
+        log.setLevel(_log_level(standard.verbose))
+        most = self.arguments.count("<")
+        least = most - self.arguments.count("[")
+        if not least <= len(arguments) <= most:
             raise MfError(f"wrong number of arguments ({len(arguments)}). {self.usage()}")
         return self.run(values, arguments)
 
@@ -123,6 +131,7 @@ class Tool:
 
 
 def finish(done: int, seen: int) -> int:
+    """Logs Kaldi's closing line, and returns the exit status: 1 if nothing was done."""
     if not seen:
         log.warning("the input has no entries")
     log.info("Done %d out of %d utterances.", done, seen)

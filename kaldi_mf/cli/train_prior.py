@@ -5,13 +5,12 @@ from itertools import chain
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import check_writable
-from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs, input_option
+from kaldi_mf.cli.inputs import CONF_OPTIONS, STORED_FRONT_END, Inputs, input_option
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.options import Option, build, options_of
-from kaldi_mf.pipeline import FRONT_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.training.priors import PriorTrainer
 
@@ -59,7 +58,7 @@ main = Tool(
     "<fbank-rspecifier> <prior-out>",
     {
         "Options": options_of(PriorTrainer) | input_option("fbank", "wav", "mfcc") | PORTABLE,
-        "Front end options": FRONT_OPTIONS,
+        **STORED_FRONT_END,
     },
     run,
     CONF_OPTIONS,

@@ -83,7 +83,11 @@ class FrontOptions:
 class OutputOptions:
     """Everything from the log-Mel to the features."""
 
-    use_energy: bool = option(False, "Log energy in place of C0, or as one more fbank column")
+    use_energy: bool = option(
+        False,
+        "Log energy in place of C0, or as one more fbank column",
+        default_text="true for MFCCs, else false",
+    )
     energy_floor: float = option(0.0, "Floor on the energy, when above 0")
     htk_compat: bool = option(False, "Put the energy or C0 last, as HTK does")
     num_ceps: int = option(13, "Number of cepstra, C0 included", low=1)
