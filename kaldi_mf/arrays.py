@@ -57,6 +57,7 @@ def warn_of_scale(samples: Array, stacklevel: int) -> None:
 
 
 def checked_matrix(values: ArrayLike, what: str) -> Array:
+    """Finite float32, frames x channels. `what` names it in an error."""
     array = _numeric(values, what)
     if array.ndim != 2:
         raise MfError(f"{what} must be a frames x channels matrix, not of shape {array.shape}")
@@ -68,6 +69,7 @@ def checked_matrix(values: ArrayLike, what: str) -> Array:
 
 
 def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A float32 mask in [0, 1] with the log-Mel's shape."""
     mask = checked_matrix(values, "the mask")
     if mask.shape != shape:
         raise MfError(f"the mask has shape {mask.shape}, but the log-Mel has {shape}")
@@ -78,4 +80,5 @@ def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def sigmoid(values: Array) -> Array:
+    """1 / (1 + exp(-x)), without overflow."""
     return 1 / (1 + np.exp(-np.maximum(values, -60)))

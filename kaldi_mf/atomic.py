@@ -19,6 +19,7 @@ def check_writable(path: str | Path) -> None:
 
 @contextmanager
 def whole_file(path: str | Path) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` only if no error is raised within."""
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:

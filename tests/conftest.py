@@ -1,5 +1,12 @@
-import importlib
 import os
+
+# Before numpy and PyTorch are loaded: their threads would fight over the cores, here and in every
+# process that a test starts.
+for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+
+# ruff: noqa: E402
+import importlib
 from pathlib import Path
 
 import numpy as np

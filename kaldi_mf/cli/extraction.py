@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli.inputs import (
@@ -29,7 +30,8 @@ from kaldi_mf.progress import progress
 WRITE_MASK = {"write_mask": Option("", "Also write the masks to this wspecifier")}
 _WRITE_DURATION = {"write_utt2dur": Option("", "Also write the durations to this wspecifier")}
 _HTK_KINDS = {"mfcc": 0o6, "fbank": 0o7}
-_HTK_ENERGY, _HTK_C0 = 0o100, 0o20000
+_HTK_ENERGY = 0o100
+_HTK_C0 = 0o20000
 
 
 @dataclass(frozen=True)
@@ -42,37 +44,38 @@ class _Done:
 def _write_features(writer: TableWriter, key: str, features: Array, inputs: Inputs) -> None:
     if inputs.values.get("output_format") == "htk" and inputs.form == "wav":
         pipeline = inputs.pipeline
-        kind = _HTK_KINDS[inputs.kind] | (
-            _HTK_ENERGY if pipeline.output.options.use_energy else _HTK_C0
-        )
-        writer.write(key, encode_htk(features, pipeline.front.options.frame_shift, kind))
+        qualifier = _HTK_ENERGY if pipeline.output.options.use_energy else _HTK_C0
+        parameter_kind = _HTK_KINDS[inputs.kind] | qualifier
+        writer.write(key, encode_htk(features, pipeline.front.options.frame_shift, parameter_kind))
     else:
         writer.write_matrix(key, features)
 
 
+def _compute(inputs: Inputs, job: Job, *, want_features: bool, want_mask: bool) -> _Done:
+    duration = job.mixture.duration if isinstance(job.mixture, Audio) else 0.0
+    if not want_features:
+        result = inputs.run(job, want_mask=want_mask, method="none")
+        return _Done(None, result.mask, duration)
+    result = inputs.run(job, want_mask=want_mask)
+    features = inputs.pipeline_for(job).features(result)
+    return _Done(append_pitch(features, job.pitch), result.mask if want_mask else None, duration)
+
+
 def extract(inputs: Inputs, features: str = "", masks: str = "", durations: str = "") -> int:
-    """Writes to whichever of the three wspecifiers are given."""
-
-    def work(job: Job) -> _Done:
-        result = inputs.run(job, want_mask=bool(masks), method="" if features else "none")
-        return _Done(
-            append_pitch(inputs.pipeline_for(job).features(result), job.pitch)
-            if features
-            else None,
-            result.mask if masks else None,
-            job.mixture.duration if isinstance(job.mixture, Audio) else 0.0,
-        )
-
-    writers = [TableWriter(place) if place else None for place in (features, masks, durations)]
-    refuse_clashes(inputs.files, [place for w in writers if w for place in w.targets])
+    """Writes to whichever of the three wspecifiers are given, and returns the exit status."""
+    feature_writer = TableWriter(features) if features else None
+    mask_writer = TableWriter(masks) if masks else None
+    duration_writer = TableWriter(durations) if durations else None
+    writers = [writer for writer in (feature_writer, mask_writer, duration_writer) if writer]
+    refuse_clashes(inputs.files, [place for writer in writers for place in writer.targets])
     inputs.prepare(reconstructs=bool(features))
+
+    work = partial(_compute, inputs, want_features=bool(features), want_mask=bool(masks))
+    title = "Features" if features else "Masks"
     count = 0
-    with ExitStack() as stack:
-        workers = stack.enter_context(Workers(work, inputs.values.get("nj", 1)))
-        feature_writer, mask_writer, duration_writer = (
-            w and stack.enter_context(w) for w in writers
-        )
-        title = "Features" if features else "Masks"
+    with Workers(work, inputs.values.get("nj", 1)) as workers, ExitStack() as stack:
+        for writer in writers:
+            stack.enter_context(writer)
         for key, done in progress(workers.map(inputs), title, total=inputs.table.expected_size):
             if isinstance(done, MfError):
                 with inputs.table.entry(key):
@@ -90,10 +93,14 @@ def extract(inputs: Inputs, features: str = "", masks: str = "", durations: str 
 
 
 def feature_tool(kind: str) -> Tool:
+    """mf-compute-mfcc-feats or mf-compute-fbank-feats."""
+
     def run(values: Values, arguments: list[str]) -> int:
-        inputs = Inputs(kind, values, "wav", arguments[0])
-        extras = values.get("write_mask", ""), values.get("write_utt2dur", "")
-        return extract(inputs, arguments[1], *extras)
+        source, target = arguments
+        inputs = Inputs(kind, values, "wav", source)
+        masks = values.get("write_mask", "")
+        durations = values.get("write_utt2dur", "")
+        return extract(inputs, target, masks, durations)
 
     use_energy = replace(FRONT_OPTIONS["use_energy"], default=kind == "mfcc", default_text="")
     groups = {

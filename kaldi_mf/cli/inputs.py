@@ -62,6 +62,7 @@ CONF_OPTIONS = ALL_OPTIONS | AUDIO_OPTIONS | JOBS | OUTPUT_FORMAT
 
 
 def input_option(default: str, *others: str) -> dict[str, Option]:
+    """--input, with the forms that a tool takes."""
     text = "What the input holds; mfcc needs as many cepstra as Mel bins"
     return {"input": Option(default, text, choices=(default, *others))}
 
@@ -84,12 +85,28 @@ class Job:
         return split_pitch(self.mixture)[1]
 
 
+def _required(table: Table[Any], key: str, what: str) -> Any:
+    entry = table.get(key)
+    if entry is None:
+        raise Skip(f"{table.name} has no {what} for it")
+    return entry
+
+
 class Inputs:
+    """A tool's utterances, as jobs.
+
+    `form` is what `rspecifier` holds: wav, fbank or mfcc. `kind` is the features to make of it.
+    `masks` is the rspecifier of given masks. `files` lists all that is read, for `refuse_clashes`.
+    """
+
     def __init__(
         self, kind: str, values: Values, form: str, rspecifier: str, masks: str = ""
     ) -> None:
-        self.kind, self.values, self.form = kind, values, form
-        self.audio, oracle = build(AudioOptions, values), build(OracleOptions, values)
+        self.kind = kind
+        self.values = values
+        self.form = form
+        self.audio = build(AudioOptions, values)
+        oracle = build(OracleOptions, values)
         if values.get("mask") == "oracle" and not (oracle.clean or masks):
             raise MfError("--mask=oracle needs the clean signal: pass --clean=RSPECIFIER")
         if (oracle.clean or oracle.noise) and values.get("mask") != "oracle":
@@ -118,13 +135,15 @@ class Inputs:
         return Pipeline(self.kind, self.values | checked_values(given, FRONT_OPTIONS))
 
     def prepare(self, reconstructs: bool = True) -> None:
+        """Loads the models before the first utterance, if the front end is known by then."""
         if not self.infers_bins:
             self.pipeline.prepare(estimates=self.masks is None, reconstructs=reconstructs)
 
     def _mono(self, key: str, entry: Audio | Array) -> Audio | Array:
         if not isinstance(entry, Audio):
             return entry
-        channel, count = self.audio.channel, entry.samples.shape[1]
+        channel = self.audio.channel
+        count = entry.samples.shape[1]
         if channel >= count:
             raise Skip(f"it has {count} channels, so no --channel={channel}")
         if channel < 0 and count > 1:
@@ -134,19 +153,21 @@ class Inputs:
         return Audio(entry.samples[:, max(channel, 0), None], entry.rate)
 
     def _job(self, key: str, entry: Audio | Array) -> Job:
-        extras: dict[str, Any] = {}
-        for name, table in {**self.parts, "mask": self.masks}.items():
-            if table is not None:
-                if (found := table.get(key)) is None:
-                    raise Skip(
-                        f"{table.name} has no {'mask' if name == 'mask' else 'entry'} for it"
-                    )
-                extras[name] = self._mono(key, found)
-        if self.warps is not None:
-            if (warp := self.warps.get(self.speakers.get(key, key))) is None:
-                raise Skip("--vtln-map has no warp factor for it")
-            extras["warp"] = FRONT_OPTIONS["vtln_warp"].checked("vtln_map", warp)
-        return Job(self._mono(key, entry), **extras)
+        parts = {
+            name: self._mono(key, _required(table, key, "entry"))
+            for name, table in self.parts.items()
+        }
+        mask = None if self.masks is None else _required(self.masks, key, "mask")
+        warp = self._warp(key)
+        return Job(self._mono(key, entry), parts.get("clean"), parts.get("noise"), mask, warp)
+
+    def _warp(self, key: str) -> float | None:
+        if self.warps is None:
+            return None
+        speaker = self.speakers.get(key, key)
+        if speaker not in self.warps:
+            raise Skip("--vtln-map has no warp factor for it")
+        return float(FRONT_OPTIONS["vtln_warp"].checked("vtln_map", self.warps[speaker]))
 
     def __iter__(self) -> Iterator[tuple[str, Job, int]]:
         """Keys, jobs and rough frame counts."""
@@ -155,16 +176,14 @@ class Inputs:
             with self.table.entry(key):
                 job = self._job(key, entry)
             if job:
-                yield (
-                    key,
-                    job,
-                    int(100 * entry.duration) if isinstance(entry, Audio) else len(entry),
-                )
+                frames = int(100 * entry.duration) if isinstance(entry, Audio) else len(entry)
+                yield key, job, frames
         for table in (*self.parts.values(), self.masks):
             if table is not None:
                 table.finish()
 
     def pipeline_for(self, job: Job) -> Pipeline:
+        """The pipeline for the job's warp factor and number of channels."""
         bins = None
         if self.infers_bins and not isinstance(job.mixture, Audio) and job.mixture.size:
             columns = job.mixture.shape[1] - job.pitch.shape[1]
@@ -176,10 +195,12 @@ class Inputs:
         return self._variant(job.warp, bins)
 
     def source(self, job: Job) -> Source:
+        """The job's recording, checked against its front end."""
         pipeline = self.pipeline_for(job)
-        front, options = pipeline.front, pipeline.output.options
+        front = pipeline.front
+        options = pipeline.output.options
 
-        def one(entry: Audio | Array) -> Source:
+        def as_source(entry: Audio | Array) -> Source:
             if isinstance(entry, Audio):
                 return AudioSource(front, entry.samples[:, 0], entry.rate)
             if self.form == "mfcc":
@@ -187,14 +208,15 @@ class Inputs:
                 entry = invert_cepstra(cepstra, len(front.centres), options)
             return LogMelSource(front, entry, options.htk_compat)
 
-        source = one(job.mixture)
+        source = as_source(job.mixture)
         if not source.frames:
             raise Skip("it is shorter than one frame")
         if job.clean is None:
             return source
-        return WithParts(source, one(job.clean), None if job.noise is None else one(job.noise))
+        noise = None if job.noise is None else as_source(job.noise)
+        return WithParts(source, as_source(job.clean), noise)
 
     def run(self, job: Job, want_mask: bool = False, method: str = "") -> Result:
-        return self.pipeline_for(job).run(
-            self.source(job), job.mask, want_mask=want_mask, method=method
-        )
+        """The job's result. `method` names a reconstruction, which overrides the options'."""
+        pipeline = self.pipeline_for(job)
+        return pipeline.run(self.source(job), job.mask, want_mask=want_mask, method=method)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -24,7 +25,6 @@ from kaldi_mf.mixing import active_power, looped, scaled_to_snr
 from kaldi_mf.options import Option, build, option, options_of
 from kaldi_mf.progress import progress
 
-_PARTS = ("wav", "clean", "noise")
 _SNR = Option(0.0, "", -100, 200)
 
 
@@ -43,7 +43,8 @@ class _Noises:
     def __init__(self, options: MixOptions) -> None:
         if not options.noise:
             raise MfError("--noise must name a noise recording or a folder of them")
-        self.options, self.at_rate = options, cache(self._at_rate)
+        self.options = options
+        self.at_rate = cache(self._at_rate)
         paths = (
             [Path(options.noise)] if os.path.isfile(options.noise) else audio_files(options.noise)
         )
@@ -66,13 +67,13 @@ class _Noises:
         return samples
 
     def under(self, speech: Array, rate: int, key: str, name: str, snr: str) -> Array:
+        """Noise as long as the speech, at the SNR, from a start that the key decides."""
         if snr == "clean":
             return np.zeros_like(speech)
         noise = self.at_rate(name, rate)
         start = zlib.crc32(to_bytes(key), self.options.seed) % len(noise)
-        return scaled_to_snr(
-            looped(noise, start, len(speech)), active_power(speech, rate), float(snr)
-        )
+        stretch = looped(noise, start, len(speech))
+        return scaled_to_snr(stretch, active_power(speech, rate), float(snr))
 
 
 def _file_name(key: str) -> str:
@@ -93,25 +94,65 @@ def _write_tables(folder: Path, tables: dict[str, dict[str, str]]) -> None:
             )
 
 
-def run(values: Values, arguments: list[str]) -> int:
-    options, data, out = (
-        build(MixOptions, values),
-        DataDir(arguments[0]),
-        Path(arguments[1]).absolute(),
-    )
-    snrs = options.snrs.replace(",", " ").split()
+def _checked_snrs(text: str) -> list[str]:
+    snrs = text.replace(",", " ").split()
     for snr in set(snrs or [""]) - {"clean"}:
         _SNR.checked("snrs", snr)
-    foreign = not (out / "utt2cond").exists() and any(
-        (out / n).exists() for n in ("wav.scp", "text")
-    )
-    if foreign or out.resolve() == data.path.resolve():
+    return snrs
+
+
+def _refuse_to_overwrite(data: DataDir, out: Path) -> None:
+    """Only a directory that this tool wrote, which has utt2cond, may be written again."""
+    holds_data = (out / "wav.scp").exists() or (out / "text").exists()
+    is_ours = (out / "utt2cond").exists()
+    if (holds_data and not is_ours) or out.resolve() == data.path.resolve():
         raise MfError(f"{out} already holds data that would be lost; name a new directory")
     refuse_clashes([f"scp:{data.path}/wav.scp"], map(str, out.glob("audio/*")))
+
+
+class _Conditions:
+    """Deals the noises out to the speakers in turn, and moves on by a round for each SNR."""
+
+    def __init__(self, data: DataDir, names: list[str], snrs: list[str], every_noise: bool) -> None:
+        self.names = names
+        self.snrs = snrs
+        self.every_noise = every_noise
+        speakers = sorted(set(data.utt2spk.values()))
+        self.turns = {speaker: turn for turn, speaker in enumerate(speakers)}
+        self.round_size = len(speakers) or 1
+
+    def of(self, speaker: str) -> Iterator[tuple[str, str]]:
+        """The noises' names and the SNRs for a speaker."""
+        first_turn = self.turns.setdefault(speaker, len(self.turns))
+        for round_number, snr in enumerate(self.snrs):
+            if snr == "clean":
+                yield "none", snr
+            elif self.every_noise:
+                yield from ((name, snr) for name in self.names)
+            else:
+                turn = first_turn + round_number * self.round_size
+                yield self.names[turn % len(self.names)], snr
+
+
+def _write_audio(out: Path, key: str, speech: Array, noise: Array, rate: int) -> dict[str, Path]:
+    """The mixture and its parts, all lowered alike if one would clip. Returns their paths."""
+    signals = {"wav": speech + noise, "clean": speech, "noise": noise}
+    peak = max(np.abs(signal).max() for signal in signals.values())
+    gain = 32767 / max(32767, peak)
+    paths = {part: out / "audio" / f"{_file_name(key)}.{part}.wav" for part in signals}
+    for part, signal in signals.items():
+        paths[part].write_bytes(encode_wav(gain * signal, rate))
+    return paths
+
+
+def run(values: Values, arguments: list[str]) -> int:
+    options = build(MixOptions, values)
+    data = DataDir(arguments[0])
+    out = Path(arguments[1]).absolute()
+    snrs = _checked_snrs(options.snrs)
+    _refuse_to_overwrite(data, out)
     noises = _Noises(options)
-    names = list(noises.paths)
-    turns = {speaker: n for n, speaker in enumerate(sorted(set(data.utt2spk.values())))}
-    speakers = len(turns)
+    conditions = _Conditions(data, list(noises.paths), snrs, options.every_noise)
     (out / "audio").mkdir(parents=True, exist_ok=True)
     tables: dict[str, dict[str, str]] = defaultdict(dict)
     count = seen = 0
@@ -120,25 +161,19 @@ def run(values: Values, arguments: list[str]) -> int:
         if not len(audio.samples):
             log.warning("key %s has no samples; skipped", utterance)
             continue
-        speech, speaker = audio.samples[:, 0].astype(float), data.speaker(utterance)
-        for row, snr in enumerate(snrs):
-            turn = turns.setdefault(speaker, len(turns)) + row * (speakers or 1)
-            chosen = names if options.every_noise else [names[turn % len(names)]]
-            for name in ["none"] if snr == "clean" else chosen:
-                condition = f"{name}_{snr.replace('-', 'm')}"
-                key = f"{condition}-{utterance}"
-                noise = noises.under(speech, audio.rate, key, name, snr)
-                signals = speech + noise, speech, noise
-                gain = 32767 / max(32767, *(np.abs(signal).max() for signal in signals))
-                for part, signal in zip(_PARTS, signals, strict=True):
-                    path = out / "audio" / f"{_file_name(key)}.{part}.wav"
-                    path.write_bytes(encode_wav(gain * signal, audio.rate))
-                    tables[f"{part}.scp"][key] = str(path)
-                # A speaker in one noise is one Kaldi speaker, so that CMVN never spans two.
-                tables["utt2spk"][key] = f"{condition}-{speaker}"
-                tables["utt2cond"][key] = f"{name} {snr}"
-                if utterance in data.text:
-                    tables["text"][key] = data.text[utterance]
+        speech = audio.samples[:, 0].astype(float)
+        speaker = data.speaker(utterance)
+        for name, snr in conditions.of(speaker):
+            condition = f"{name}_{snr.replace('-', 'm')}"
+            key = f"{condition}-{utterance}"
+            noise = noises.under(speech, audio.rate, key, name, snr)
+            for part, path in _write_audio(out, key, speech, noise, audio.rate).items():
+                tables[f"{part}.scp"][key] = str(path)
+            # A speaker in one noise is one Kaldi speaker, so that CMVN never spans two.
+            tables["utt2spk"][key] = f"{condition}-{speaker}"
+            tables["utt2cond"][key] = f"{name} {snr}"
+            if utterance in data.text:
+                tables["text"][key] = data.text[utterance]
         count += 1
     if count:
         _write_tables(out, tables)

@@ -28,6 +28,7 @@ _MOST_COLUMNS = 4000
 
 
 def draw(result: Result, front: FrontEnd, key: str, target: str, form: str) -> None:
+    """Writes the three panels to `target`. `form` is the picture's format, such as png."""
     from matplotlib.figure import Figure
 
     assert result.mask is not None
@@ -60,7 +61,8 @@ def draw(result: Result, front: FrontEnd, key: str, target: str, form: str) -> N
 
 def run(values: Values, arguments: list[str]) -> int:
     source, *masks, target = arguments
-    picture, form = Path(target).suffix[1:].lower(), values.get("input", "wav")
+    picture = Path(target).suffix[1:].lower()
+    form = values.get("input", "wav")
     if picture not in ("png", "pdf", "svg"):
         raise MfError(f"{target}: the picture's name must end in .png, .pdf or .svg")
     inputs = Inputs("mfcc" if form == "mfcc" else "fbank", values, form, source, *masks)
@@ -68,13 +70,8 @@ def run(values: Values, arguments: list[str]) -> int:
     for key, job, _ in inputs:
         if values.get("key", "") in ("", key):
             with inputs.table.entry(key):
-                draw(
-                    inputs.run(job, want_mask=True),
-                    inputs.pipeline_for(job).front,
-                    key,
-                    target,
-                    picture,
-                )
+                result = inputs.run(job, want_mask=True)
+                draw(result, inputs.pipeline_for(job).front, key, target, picture)
                 return finish(1, 1)
     raise MfError(f"{inputs.table.name} has no utterance {values.get('key', 'to draw')}")
 

@@ -20,9 +20,9 @@ _OUTPUT = {"output": Option("fbank", "The features to write", choices=FEATURE_KI
 
 def run(values: Values, arguments: list[str]) -> int:
     source, *masks, target = arguments
-    inputs = Inputs(
-        values.get("output", "fbank"), values, values.get("input", "fbank"), source, *masks
-    )
+    kind = values.get("output", "fbank")
+    form = values.get("input", "fbank")
+    inputs = Inputs(kind, values, form, source, *masks)
     if values.get("reconstruct") == "none" and "config" in values:
         log.warning("--reconstruct=none leaves the noise in; --reconstruct=auto overrides that")
     return extract(inputs, target, values.get("write_mask", ""))

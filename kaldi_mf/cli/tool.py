@@ -73,6 +73,7 @@ class Tool:
     tolerated: Mapping[str, Option] | None = None
 
     def usage(self) -> str:
+        """The usage line."""
         return f"Usage: {self.name} [options] {self.arguments}"
 
     def help(self, topic: str = "") -> str:

@@ -12,7 +12,8 @@ from kaldi_mf.errors import MfError
 Job = TypeVar("Job")
 Done = TypeVar("Done")
 
-_BATCH_FRAMES = 3000
+_BATCH_FRAMES = 3000  # Jobs travel in batches, or short ones would cost more to send than to do.
+_OVERHEAD_FRAMES = 10
 _inherited: Any = None
 
 
@@ -54,7 +55,8 @@ class Workers(Generic[Job, Done]):
     """Make it before any pipe is open: a forked worker would hold the pipe open too."""
 
     def __init__(self, work: Callable[[Job], Done], count: int) -> None:
-        self.work, self.count = work, count
+        self.work = work
+        self.count = count
         self.pool: Any = None
         if count > 1:
             try:
@@ -95,7 +97,8 @@ class Workers(Generic[Job, Done]):
 
         def drain(leave: int) -> Iterator[tuple[str, Done | MfError]]:
             while len(pending) > leave:
-                yield from zip(pending[0][0], pending[0][1].result(), strict=True)
+                oldest_keys, future = pending[0]
+                yield from zip(oldest_keys, future.result(), strict=True)
                 pending.popleft()
 
         keys: list[str] = []
@@ -121,9 +124,12 @@ def _batches(jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[list[str], 
         for key, job, size in jobs:
             keys.append(key)
             batch.append(job)
-            if (frames := frames + size + 10) >= _BATCH_FRAMES:
+            frames += size + _OVERHEAD_FRAMES
+            if frames >= _BATCH_FRAMES:
                 yield keys, batch
-                keys, batch, frames = [], [], 0
+                keys = []
+                batch = []
+                frames = 0
     except MfError:
         if keys:
             yield keys, batch

@@ -19,19 +19,22 @@ _CACHE_FRAMES = 128
 class Observation:
     """A stretch of frames. From a log-Mel archive there is no spectrum and there are no samples."""
 
-    log_mel: Array
-    log_energy: Array | None = None
-    power: Array | None = None
+    log_mel: Array  # Frames x channels.
+    log_energy: Array | None = None  # One for each frame.
+    power: Array | None = None  # Frames x FFT bins.
     samples: Array | None = None  # Frame n starts at sample n * window_shift.
     clean: Array | None = None  # The log-Mel of the two parts, for oracle masks.
     noise: Array | None = None
 
 
 def floored_log(energy: Array) -> Array:
+    """The log, with Kaldi's floor under the energy."""
     return np.log(np.maximum(energy, EPSILON))
 
 
 class FrontEnd:
+    """Kaldi's analysis. `filters` is FFT bins x channels, and `centres` has their peaks in Mel."""
+
     def __init__(self, options: FrontOptions) -> None:
         self.options = options
         self.window = framing.window_function(options)
@@ -62,10 +65,12 @@ class FrontEnd:
         return Observation(self.log_mel(power, product), floored_log(energy), power, span)
 
     def log_mel(self, power: Array, product: Product = np.matmul) -> Array:
+        """Frames x channels, from a power spectrum of frames x FFT bins."""
         spectrum = power if self.options.use_power else np.sqrt(power)
         return floored_log(product(spectrum, self.filters))
 
     def _spectrum(self, frames: Array, first: int, power: Array, energy: Array) -> None:
+        """Fills `power`, frames x FFT bins, and `energy` from frames x window size samples."""
         options = self.options
         if options.dither:
             raw = framing.dither(first, len(frames), options)
@@ -95,7 +100,8 @@ class FrontEnd:
         coefficient = self.options.preemphasis_coefficient
         angle = np.pi * bin_frequencies(self.options) / self.options.nyquist
         window = self.window.astype(float)
-        same, adjacent = window @ window, window[1:] @ window[:-1]
+        same = window @ window
+        adjacent = window[1:] @ window[:-1]
         return (1 + coefficient**2) * same - 2 * coefficient * np.cos(angle) * adjacent
 
     def white_log_mel(self) -> Array:
@@ -103,7 +109,7 @@ class FrontEnd:
         return self.log_mel(self.white_spectrum()[None])[0].astype(np.float32)
 
     def density(self, log_power: Array) -> Array:
-        """The smooth log power spectrum that would give this log power in each Mel channel."""
+        """The smooth log spectrum, frames x FFT bins, under a log power of frames x channels."""
         spread = interpolation(self.centres, to_mel(bin_frequencies(self.options)))
         flat = log_power - self.exponent * self.white_log_mel()
         return flat @ spread + np.log(self.white_spectrum()).astype(np.float32)

@@ -8,7 +8,7 @@ from kaldi_mf.arrays import Array
 
 
 def delta_taps(order: int = 2, window: int = 2) -> Array:
-    """One centred filter for each order from 0, as add-deltas builds them."""
+    """Orders from 0 x offsets: centred filters over time, as add-deltas builds them."""
     slope = np.arange(-window, window + 1, dtype=float)
     slope /= slope @ slope
     filters = [np.ones(1)]
@@ -18,6 +18,7 @@ def delta_taps(order: int = 2, window: int = 2) -> Array:
 
 
 def splice_taps(left: int, right: int) -> Array:
+    """Filters x offsets, each of which picks one frame, as splice-feats does."""
     reach = max(left, right)
     return np.eye(2 * reach + 1)[reach - left : reach + right + 1]
 
@@ -29,7 +30,7 @@ def neighbours(features: Array, reach: int) -> Array:
 
 
 def apply_taps(features: Array, taps: Array) -> Array:
-    """Every filter over time, side by side."""
+    """Every filter over time, side by side: frames x (filters · channels)."""
     filtered = taps.astype(features.dtype) @ neighbours(features, taps.shape[1] // 2)
     return filtered.reshape(len(features), -1)
 
@@ -43,14 +44,17 @@ class Moments:
     squares: Array | float = 0.0
 
     def add(self, features: Array) -> None:
+        """Counts frames x channels in."""
         self.count += len(features)
         self.total = self.total + features.sum(axis=0, dtype=float)
         self.squares = self.squares + np.einsum("ij,ij->j", features, features, dtype=float)
 
     @property
     def mean(self) -> Array:
+        """Of each channel."""
         return np.asarray(self.total) / self.count
 
     @property
     def deviation(self) -> Array:
+        """Of each channel, with Kaldi's floor on the variance."""
         return np.sqrt(np.maximum(np.asarray(self.squares) / self.count - self.mean**2, 1e-20))

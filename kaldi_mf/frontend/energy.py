@@ -7,6 +7,8 @@ from kaldi_mf.frontend.analysis import FrontEnd
 
 
 class EnergyModel:
+    """A frame's energy as a weighted sum of its Mel channels' powers."""
+
     def __init__(self, front: FrontEnd) -> None:
         options = front.options
         self.exponent = front.exponent
@@ -19,14 +21,15 @@ class EnergyModel:
         self.log_weights = np.log(shares) - self.exponent * front.white_log_mel()
 
     def terms(self, log_mel: Array) -> Array:
-        """Each channel's part of the energy."""
+        """Each channel's part of the energy, frames x channels as the log-Mel is."""
         return np.exp(self.exponent * log_mel + self.log_weights)
 
     def estimate(self, log_mel: Array) -> Array:
+        """The log energy of each frame, from log-Mel of frames x channels."""
         return np.log(self.terms(log_mel).sum(axis=1)).astype(np.float32)
 
     def after(self, restored: Array, noisy: Array, log_energy: Array) -> Array:
-        """The energy that is left: the measured one, lowered as the log-Mel was."""
+        """The measured log energy of each frame, lowered as the log-Mel was from `noisy`."""
         if restored is noisy:
             return log_energy
         return log_energy + (self.estimate(restored) - self.estimate(noisy))

@@ -11,7 +11,9 @@ _DITHER_TABLE_BITS = 18
 
 
 def count_frames(num_samples: int, options: FrontOptions) -> int:
-    size, shift = options.window_size, options.window_shift
+    """How many frames Kaldi makes of a recording."""
+    size = options.window_size
+    shift = options.window_shift
     if options.snip_edges:
         return max(0, 1 + (num_samples - size) // shift)
     return (num_samples + shift // 2) // shift
@@ -42,21 +44,22 @@ def span(samples: Array, frames: range, options: FrontOptions, dropped: int = 0)
         piece = samples[start - dropped : stop - dropped]
     else:
         index = np.arange(start, stop) % (2 * total)
-        piece = samples[np.minimum(index, 2 * total - 1 - index) - dropped]
+        mirrored = np.minimum(index, 2 * total - 1 - index)
+        piece = samples[mirrored - dropped]
     return np.ascontiguousarray(piece, np.float32)
 
 
 def overlapping(samples: Array, size: int, shift: int) -> Array:
     """A read-only view of contiguous samples, with one row for every `shift` of them."""
     shape = (1 + (len(samples) - size) // shift, size)
-    view = np.ndarray(
-        shape, samples.dtype, samples, 0, (shift * samples.itemsize, samples.itemsize)
-    )
+    strides = (shift * samples.itemsize, samples.itemsize)
+    view = np.ndarray(shape, samples.dtype, buffer=samples, strides=strides)
     view.flags.writeable = False
     return view
 
 
 def window_function(options: FrontOptions) -> Array:
+    """The weight of each sample in a frame."""
     angle = np.linspace(0, 2 * np.pi, options.window_size)
     hann = 0.5 - 0.5 * np.cos(angle)
     blackman = options.blackman_coeff
@@ -78,7 +81,7 @@ def _dither_table(seed: int, size: int, deviation: float) -> Array:
 
 
 def dither(first: int, count: int, options: FrontOptions) -> Array:
-    """Gaussian noise for some frames, which depends on the seed and their numbers alone.
+    """Gaussian noise, `count` x window size, that depends on the seed and frame numbers alone.
 
     Each frame reads one table at a hashed offset: far cheaper than drawing every sample,
     and the same however the audio is split.

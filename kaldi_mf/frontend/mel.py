@@ -9,20 +9,25 @@ from kaldi_mf.frontend.options import FrontOptions
 
 
 def to_mel(hertz: ArrayLike) -> Array:
+    """Kaldi's Mel scale: 1127 ln(1 + f / 700)."""
     return 1127 * np.log1p(np.asarray(hertz) / 700)
 
 
 def to_hertz(mel: ArrayLike) -> Array:
+    """The inverse of `to_mel`."""
     return 700 * np.expm1(np.asarray(mel) / 1127)
 
 
 def bin_frequencies(options: FrontOptions) -> Array:
+    """Of each FFT bin, in Hz, from 0 to Nyquist."""
     return np.linspace(0, options.nyquist, options.fft_size // 2 + 1)
 
 
 def filter_edges(options: FrontOptions) -> Array:
     """In Mel: filter b rises from edge b, peaks at b + 1 and ends at b + 2."""
-    low, high, warp = options.low_freq, options.top_freq, options.vtln_warp
+    low = options.low_freq
+    high = options.top_freq
+    warp = options.vtln_warp
     edges = np.linspace(to_mel(low), to_mel(high), options.num_mel_bins + 2)
     if warp == 1:
         return edges

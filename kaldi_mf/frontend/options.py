@@ -59,22 +59,27 @@ class FrontOptions:
 
     @property
     def nyquist(self) -> float:
+        """In Hz."""
         return self.sample_frequency / 2
 
     @property
     def top_freq(self) -> float:
+        """The upper edge of the Mel filters, in Hz."""
         return self.high_freq if self.high_freq > 0 else self.nyquist + self.high_freq
 
     @property
     def window_size(self) -> int:
+        """The samples in a frame."""
         return samples_in(self.frame_length, self.sample_frequency)
 
     @property
     def window_shift(self) -> int:
+        """The samples from one frame to the next."""
         return samples_in(self.frame_shift, self.sample_frequency)
 
     @property
     def fft_size(self) -> int:
+        """The samples in a frame once it is padded."""
         size = self.window_size
         return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
 

@@ -25,35 +25,51 @@ def lifter(size: int, constant: float) -> Array:
     return 1 + constant / 2 * np.sin(np.pi * np.arange(size) / constant)
 
 
+def _cepstral_map(bins: int, options: OutputOptions) -> Array:
+    """Cepstra x channels, with a row of zeros where the energy goes."""
+    if options.num_ceps > bins:
+        raise MfError(f"--num-ceps={options.num_ceps} is above --num-mel-bins={bins}")
+    weights = lifter(options.num_ceps, options.cepstral_lifter)
+    rows = dct_matrix(bins)[: options.num_ceps] * weights[:, None]
+    if options.use_energy:
+        rows[0] = 0
+    if options.htk_compat:  # HTK puts C0 last, and does not normalise it.
+        rows = np.vstack([rows[1:], rows[:1] * np.sqrt(2)])
+    return rows
+
+
+def _spectral_map(kind: str, bins: int, options: OutputOptions) -> Array:
+    """Features x channels for log-Mel, its frequency filtering by z - 1/z, or both."""
+    identity = np.eye(bins)
+    parts = {"fbank": identity, "ff": identity[2:] - identity[:-2]}
+    blocks = [parts[name] for name in kind.split("+")]
+    if options.use_energy:
+        blocks.insert(len(blocks) if options.htk_compat else 0, np.zeros((1, bins)))
+    return np.vstack(blocks)
+
+
 class Output:
-    """A linear map of the log-Mel, and perhaps one column of log energy."""
+    """A linear map of the log-Mel, and perhaps one column of log energy.
+
+    `matrix` is channels x `dim`, and has zeros in the `energy_column`.
+    """
 
     def __init__(self, kind: str, bins: int, options: OutputOptions) -> None:
-        self.kind, self.options = kind, options
-        identity = np.eye(bins)
-        if kind == "mfcc":
-            if options.num_ceps > bins:
-                raise MfError(f"--num-ceps={options.num_ceps} is above --num-mel-bins={bins}")
-            scales = lifter(options.num_ceps, options.cepstral_lifter)
-            rows = dct_matrix(bins)[: options.num_ceps] * scales[:, None]
-            if options.use_energy:
-                rows[0] = 0
-            if options.htk_compat:
-                rows = np.vstack([rows[1:], rows[:1] * np.sqrt(2)])
-        else:
-            filtered = identity[2:] - identity[:-2]
-            parts = {"fbank": identity, "ff": filtered}
-            blocks = [parts[name] for name in kind.split("+")]
-            if options.use_energy:
-                blocks.insert(len(blocks) if options.htk_compat else 0, np.zeros((1, bins)))
-            rows = np.vstack(blocks)
+        self.kind = kind
+        self.options = options
+        rows = (
+            _cepstral_map(bins, options) if kind == "mfcc" else _spectral_map(kind, bins, options)
+        )
         self.matrix = np.ascontiguousarray(rows.T, np.float32)
         self.dim = len(rows)
-        self.energy_column = (self.dim - 1) * options.htk_compat if options.use_energy else None
+        self.energy_column: int | None = None
+        if options.use_energy:
+            self.energy_column = self.dim - 1 if options.htk_compat else 0
 
     def __call__(
         self, log_mel: Array, log_energy: Array | None, product: Product = np.matmul
     ) -> Array:
+        """Frames x `dim`, from log-Mel of frames x channels and the log energy of each frame."""
         if self.kind == "fbank" and not self.options.use_log_fbank:
             log_mel = np.exp(log_mel) * (log_mel > np.log(EPSILON))  # Kaldi floors only logs.
         plain = self.kind == "fbank" and self.energy_column is None

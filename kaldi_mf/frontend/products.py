@@ -36,6 +36,7 @@ class TiledProduct:
 
 
 def tiled_product(rows: Array, matrix: Array, first: int) -> Array:
+    """rows @ matrix, four rows at a time. `first` is the number of the first row in its stream."""
     start = first % _TILE
     stop = start + len(rows)
     inputs, outputs = matrix.shape

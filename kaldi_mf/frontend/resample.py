@@ -14,23 +14,28 @@ _BLOCK_SAMPLES = 2**20
 
 
 def resample(samples: Array, source: int, target: int) -> Array:
+    """One channel as float32, taken from the rate `source` to the rate `target`."""
+    # The pattern repeats: every `stride` samples in give `phases` samples out.
     common = math.gcd(source, target)
-    stride, phases = source // common, target // common
+    stride = source // common
+    phases = target // common
     cutoff = 0.99 * min(source, target) / 2
     width = _ZERO_CROSSINGS / (2 * cutoff)
     reach = math.ceil(width * source) + 1
     starts = np.arange(phases) * stride // phases
+    # Phases x taps: the input samples under each phase's filter, and their lags in seconds.
     taps = starts[:, None] + np.arange(-reach, reach + 1)
     lags = taps / source - np.arange(phases)[:, None] / target
     window = np.where(np.abs(lags) < width, 0.5 + 0.5 * np.cos(np.pi * lags / width), 0)
     weights = (window * 2 * cutoff * np.sinc(2 * cutoff * lags) / source).astype(np.float32)
 
-    units = -(-len(samples) // stride)
-    out = np.empty((units, phases), np.float32)
+    periods = math.ceil(len(samples) / stride)
+    out = np.empty((periods, phases), np.float32)
     block = max(1, _BLOCK_SAMPLES // stride)
-    for first in range(0, units, block):
-        count = min(block, units - first)
-        start, stop = first * stride - reach, (first + count) * stride + reach
+    for first in range(0, periods, block):
+        count = min(block, periods - first)
+        start = first * stride - reach
+        stop = (first + count) * stride + reach
         piece = samples[max(start, 0) : stop].astype(np.float32)
         piece = np.pad(piece, (max(-start, 0), max(stop - len(samples), 0)))
         rows = overlapping(piece, 2 * reach + 1, 1)
@@ -38,7 +43,8 @@ def resample(samples: Array, source: int, target: int) -> Array:
             out[first : first + count, phase] = np.einsum(
                 "ij,j->i", rows[offset::stride][:count], weights[phase]
             )
-    return out.ravel()[: -(-len(samples) * phases // stride)]
+    length = math.ceil(len(samples) * phases / stride)
+    return out.ravel()[:length]
 
 
 def at_front_rate(samples: Array, rate: float, options: FrontOptions) -> Array:

@@ -21,6 +21,8 @@ MAX_LOG_POWER = 75.0  # Beyond this a power leaves float32.
 
 
 class Source(Protocol):
+    """A recording of so many `frames`."""
+
     frames: int
     from_audio: bool
 
@@ -28,6 +30,8 @@ class Source(Protocol):
 
 
 class AudioSource:
+    """One channel on the int16 scale. If its `rate` is given, it is checked or converted."""
+
     from_audio = True
 
     def __init__(self, front: FrontEnd, samples: ArrayLike, rate: float | None = None) -> None:
@@ -38,6 +42,7 @@ class AudioSource:
         self.frames = count_frames(len(self.samples), front.options)
 
     def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        """The spectrum and the log-Mel of some frames."""
         samples = span(self.samples, frames, self.front.options)
         return self.front.analyse(samples, frames.start, product)
 
@@ -96,12 +101,14 @@ class LogMelSource:
                 raise _wrong_width(columns, self.pitch.shape[1], bins)
 
     def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        """The log-Mel of some frames."""
         rows = slice(frames.start, frames.stop)
         energy = None if self.log_energy is None else self.log_energy[rows]
         return Observation(np.ascontiguousarray(self.log_mel[rows]), energy)
 
 
 def invert_cepstra(features: Array, bins: int, options: OutputOptions) -> Array:
+    """Log-Mel from MFCCs with as many cepstra as channels; both are frames x `bins`."""
     if features.shape[1] != bins or options.use_energy:
         raise MfError(
             f"--input=mfcc needs as many cepstra as Mel bins ({bins}) and --use-energy=false; "
@@ -117,13 +124,17 @@ class WithParts:
     """A source with its clean part, and perhaps its noise, for oracle masks."""
 
     def __init__(self, mixture: Source, clean: Source, noise: Source | None) -> None:
-        self.frames, self.from_audio = mixture.frames, mixture.from_audio
-        self.mixture, self.clean, self.noise = mixture, clean, noise
+        self.frames = mixture.frames
+        self.from_audio = mixture.from_audio
+        self.mixture = mixture
+        self.clean = clean
+        self.noise = noise
         for name, part in (("clean signal", clean), ("noise", noise)):
             if part is not None and part.frames != mixture.frames:
                 raise MfError(f"the {name} has {part.frames} frames, the mixture {mixture.frames}")
 
     def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        """Some frames of the mixture, with its parts' log-Mel."""
         noise = self.noise.observe(frames).log_mel if self.noise else None
         clean = self.clean.observe(frames).log_mel
         return replace(self.mixture.observe(frames, product), clean=clean, noise=noise)

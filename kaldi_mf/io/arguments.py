@@ -10,6 +10,7 @@ from kaldi_mf.options import Option, checked_values
 
 
 def parse_flag(text: str, known: Mapping[str, Option]) -> dict[str, Any]:
+    """From --num-ceps=13, {"num_ceps": 13}."""
     name, equals, value = text.removeprefix("--").partition("=")
     name = name.strip().lower().replace("-", "_")
     if name in known and not equals and not isinstance(known[name].default, bool):
@@ -18,6 +19,7 @@ def parse_flag(text: str, known: Mapping[str, Option]) -> dict[str, Any]:
 
 
 def read_config(path: str, known: Mapping[str, Option]) -> dict[str, Any]:
+    """The options in a conf file, by keyword."""
     values: dict[str, Any] = {}
     for number, line in read_lines(path):
         if line := line.partition("#")[0].strip():

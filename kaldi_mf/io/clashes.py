@@ -17,7 +17,8 @@ _WORD = r"""(?:'([^']*)'|"([^"]*)"|([^\s'"|<>;&()=]+))"""
 _COMMAND_WORD = re.compile(_WORD)
 _REDIRECTION = re.compile(r"(?<!>)>\s*" + _WORD)
 _MOST_NESTING = 4
-_STDIN, _STDOUT = 0, 1
+_STDIN = 0
+_STDOUT = 1
 
 
 def _identity(file: str | int) -> Identity | None:

@@ -13,6 +13,7 @@ _AUDIO_SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".a
 
 
 def audio_files(folder: str | Path) -> list[Path]:
+    """Those in a folder and below it, sorted, without hidden ones."""
     found = Path(folder).rglob("[!.]*")
     paths = sorted(path for path in found if path.suffix.lower() in _AUDIO_SUFFIXES)
     if not paths:
@@ -27,7 +28,8 @@ class DataDir:
         self.path = Path(path)
         if not (self.path / "wav.scp").exists() and not (self.path / "audio").is_dir():
             raise MfError(f"{path} is no data directory: it has no wav.scp")
-        self.utt2spk, self.text = self._table("utt2spk"), self._table("text")
+        self.utt2spk = self._table("utt2spk")
+        self.text = self._table("text")
 
     def expected_size(self) -> int:
         """The number of utterances, for a progress bar."""
@@ -40,6 +42,7 @@ class DataDir:
         return read_map(str(self.path / name)) if (self.path / name).exists() else {}
 
     def speaker(self, key: str) -> str:
+        """Without utt2spk, every utterance is its own speaker."""
         if self.utt2spk and key not in self.utt2spk:
             raise MfError(f"{self.path / 'utt2spk'} has no speaker for {key}")
         return self.utt2spk.get(key, key)

@@ -20,6 +20,7 @@ def to_text(data: bytes | bytearray) -> str:
 
 
 def to_bytes(text: str) -> bytes:
+    """The inverse of `to_text`."""
     return text.encode("utf-8", "surrogateescape")
 
 
@@ -30,6 +31,7 @@ def check_key(key: str) -> None:
 
 
 def words(text: str, most: int = 0) -> list[str]:
+    """The fields between spaces and tabs, after at most `most` splits if that is not 0."""
     return re.split(r"[ \t]+", text, maxsplit=most) if text else []
 
 

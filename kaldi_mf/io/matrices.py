@@ -4,6 +4,7 @@ kaldiio trusts what it reads, so each entry is measured here and handed over who
 """
 
 import io
+import math
 import struct
 from collections.abc import Iterable, Iterator
 
@@ -16,6 +17,9 @@ from kaldi_mf.io.lines import MAX_LINE
 from kaldi_mf.io.streams import Readable, read_exactly
 
 MAX_ENTRY_BYTES = 2**32
+# A float matrix starts with "\0BFM ", then its rows and its columns, each after its size in bytes.
+_HEADER_BYTES = 15
+_ROW_COUNT = slice(6, 10)
 _ITEM_BYTES = {b"FM": 4, b"DM": 8, b"FV": 4, b"DV": 8, b"CM": 1, b"CM2": 2, b"CM3": 1}
 _FOREIGN = {
     b"PKL": "a pickle, which is never loaded,",
@@ -62,14 +66,14 @@ def _binary(stream: Readable) -> Array:
     else:
         header = read_exactly(stream, 10 if kind.endswith(b"M") else 5)
         shape = _sized_integers(header).tolist()
-    size = _ITEM_BYTES[kind] * shape[0] * (shape[1] if len(shape) == 2 else 1)
-    payload = _payload(stream, size + (8 * shape[1] if kind == b"CM" else 0), *shape)
+    size = _ITEM_BYTES[kind] * math.prod(shape)
+    column_headers = 8 * shape[1] if kind == b"CM" else 0
+    payload = _payload(stream, column_headers + size, *shape)
     if not size:
         return np.zeros([0] * len(shape), np.float32)
+    entry = io.BytesIO(b"\0B" + token + header + payload)
     with np.errstate(all="ignore"):
-        return np.asarray(
-            matio.read_matrix_or_vector(io.BytesIO(b"\0B" + token + header + payload))
-        )
+        return np.asarray(matio.read_matrix_or_vector(entry))
 
 
 def _numbers(fields: list[bytes], kind: type) -> Array:
@@ -106,6 +110,7 @@ def _text_matrix(stream: Readable, line: bytes) -> Array:
 
 
 def read_matrix(stream: Readable) -> Array:
+    """One matrix in any of Kaldi's forms, as finite float32."""
     first = bytes(read_exactly(stream, 1))
     if first == b"\0":
         values = _binary(stream)
@@ -121,6 +126,7 @@ def read_matrix(stream: Readable) -> Array:
 
 
 def read_integers(stream: Readable) -> Array:
+    """One vector of int32, such as an alignment, binary or text."""
     first = bytes(read_exactly(stream, 1))
     if first != b"\0":
         line = first if first == b"\n" else first + stream.readline(MAX_LINE)
@@ -146,12 +152,12 @@ def encode_blocks(rows: int, blocks: Iterable[Array], binary: bool) -> Iterator[
         out = io.BytesIO()
         if binary:
             matio.write_array(out, block)
-            head = out.getbuffer()[:15]  # \0BFM, then the sized counts of rows and columns.
-            head[6:10] = struct.pack("<i", rows)
-            yield out.getvalue()[15 if index else 0 :]
+            out.getbuffer()[_ROW_COUNT] = struct.pack("<i", rows)
+            yield out.getvalue()[_HEADER_BYTES if index else 0 :]
         else:
             matio.write_array_ascii(out, block, digit=".9g")
-            yield out.getvalue()[2 if index else 0 : -2]
+            text = out.getvalue().removesuffix(b"]\n")
+            yield text.removeprefix(b" [") if index else text
     if not binary:
         yield b"]\n"
 

@@ -20,6 +20,8 @@ _MIN_LENGTH = float(np.float32(0.1))  # Kaldi holds it in single precision.
 
 @dataclass(frozen=True)
 class Segment:
+    """A line of a segments file. Times are in seconds; an end of -1 is that of the recording."""
+
     key: str
     recording: str
     start: float
@@ -27,6 +29,7 @@ class Segment:
     channel: int | None
 
     def cut(self, audio: Audio) -> Audio:
+        """Its part of its recording. Raises Skip where extract-segments would skip it."""
         end = audio.duration if self.end == -1 else self.end
         if not 0 <= self.start < end <= audio.duration + _MAX_OVERSHOOT:
             raise Skip(
@@ -36,7 +39,9 @@ class Segment:
         end = min(end, audio.duration)
         if end - self.start < _MIN_LENGTH:
             raise Skip(f"less than {_MIN_LENGTH:.1f} s of it lies within {self.recording}")
-        samples = audio.samples[int(self.start * audio.rate + 0.5) : int(end * audio.rate + 0.5)]
+        first = int(self.start * audio.rate + 0.5)
+        stop = int(end * audio.rate + 0.5)
+        samples = audio.samples[first:stop]
         if self.channel is not None:
             if not 0 <= self.channel < samples.shape[1]:
                 raise Skip(f"{self.recording} has no channel {self.channel}")
@@ -45,6 +50,7 @@ class Segment:
 
 
 def read_segments(place: str) -> list[Segment]:
+    """The lines of a segments file, in their order."""
     segments = []
     for number, line in read_lines(place):
         try:
@@ -72,21 +78,25 @@ class SegmentTable(Table[Audio]):
         self._size = len(self.segments)
 
     def __iter__(self) -> Iterator[tuple[str, Audio]]:
+        # For each recording, the numbers of the segments that are still to be cut.
         waiting: dict[str, deque[int]] = defaultdict(deque)
         for index, segment in enumerate(self.segments):
             waiting[segment.recording].append(index)
         spilled: Spool[Audio] = Spool()
-        name, audio = "", None
+        name = ""
+        audio = None
         for index, segment in enumerate(self.segments):
             self.seen += 1
             if str(index) in spilled:
                 yield segment.key, spilled[str(index)]
             elif waiting[segment.recording]:
                 if segment.recording != name:
+                    # Before the last recording is dropped, put its later segments aside.
                     for later in waiting.pop(name, ()):
                         if (piece := self._cut(later, audio)) is not None:
                             spilled[str(later)] = piece
-                    name, audio = segment.recording, self.recordings.get(segment.recording)
+                    name = segment.recording
+                    audio = self.recordings.get(segment.recording)
                 if (piece := self._cut(waiting[name].popleft(), audio)) is not None:
                     yield segment.key, piece
         self.recordings.finish()
@@ -102,8 +112,10 @@ class SegmentTable(Table[Audio]):
             return None
 
     def get(self, key: str) -> Audio | None:
+        """The utterance, if there is one. Ask for each key only once."""
         return self._find_in_order(key)
 
 
 def utterance_table(rspecifier: str, segments: str = "") -> Table[Audio]:
+    """The recordings, or with a segments file the utterances in them."""
     return SegmentTable(rspecifier, segments) if segments else audio_table(rspecifier)

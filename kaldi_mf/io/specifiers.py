@@ -11,6 +11,8 @@ _WRITE_OPTIONS = {"b", "t", "f", "nf", "p", "np"}
 
 @dataclass(frozen=True)
 class ReadSpecifier:
+    """`kind` is ark or scp, `source` a file, - or a command; `permissive` is the option p."""
+
     kind: str
     source: str
     permissive: bool
@@ -42,17 +44,21 @@ def _split(
 
 
 def _last_wins(words: list[str], yes: str, no: str) -> bool:
-    return [word for word in words if word in (yes, no)][-1:] == [yes]
+    given = [word for word in words if word in (yes, no)]
+    return bool(given) and given[-1] == yes
 
 
 def parse_rspecifier(text: str) -> ReadSpecifier:
+    """From text such as "scp,p:wav.scp"."""
     kinds, words, source = _split(text, _READ_OPTIONS, [["ark"], ["scp"]])
     return ReadSpecifier(kinds[0], source, _last_wins(words, "p", "np"))
 
 
 def parse_wspecifier(text: str) -> WriteSpecifier:
+    """From text such as "ark,scp:feats.ark,feats.scp"."""
     kinds, words, target = _split(text, _WRITE_OPTIONS, [["ark"], ["ark", "scp"], ["scp"]])
-    binary, permissive = not _last_wins(words, "t", "b"), _last_wins(words, "p", "np")
+    binary = not _last_wins(words, "t", "b")
+    permissive = _last_wins(words, "p", "np")
     if kinds == ["ark"]:
         return WriteSpecifier(target, None, binary, permissive)
     if kinds == ["scp"]:
@@ -66,11 +72,13 @@ def parse_wspecifier(text: str) -> WriteSpecifier:
 
 
 def split_offset(place: str) -> tuple[str, int | None]:
+    """From "feats.ark:12", the file and the offset, which may be None."""
     match = re.fullmatch(r"(.+):([0-9]{1,18})", place)
     return (match[1], int(match[2])) if match else (place, None)
 
 
 def split_range(place: str) -> tuple[str, str | None]:
+    """From "feats.ark:12[0:9]", the place and "0:9", which may be None."""
     match = re.fullmatch(r"(.+)\[([^\[\]]*)\]", place)
     return (match[1].rstrip(), match[2]) if match else (place, None)
 
@@ -83,7 +91,8 @@ def range_slices(text: str, shape: tuple[int, ...]) -> tuple[slice, ...]:
         if part == ":":
             slices.append(slice(None))
         elif match := re.fullmatch(r"([0-9]{1,10}):([0-9]{1,10})", part):
-            first, last = int(match[1]), int(match[2])
+            first = int(match[1])
+            last = int(match[2])
             if first <= min(last, size - 1) and last < size + slack:
                 slices.append(slice(first, last + 1))
     if len(slices) != len(parts):

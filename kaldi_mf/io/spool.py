@@ -28,7 +28,8 @@ class Spool(Generic[T]):
     def __setitem__(self, key: str, value: T) -> None:
         entry: Any = value
         if isinstance(entry, np.ndarray):
-            shell, arrays = None, {"": entry}
+            shell = None
+            arrays = {"": entry}
         else:
             arrays = {n: part for n, part in vars(entry).items() if isinstance(part, np.ndarray)}
             shell = replace(entry, **dict.fromkeys(arrays))

@@ -22,6 +22,8 @@ _read_ahead: dict[str, bytes] = {}
 
 
 class Readable(Protocol):
+    """What the readers of entries need of a binary stream."""
+
     def read(self, size: int, /) -> bytes: ...
 
     def readline(self, size: int, /) -> bytes: ...
@@ -44,6 +46,7 @@ def read_up_to(stream: Readable, size: int) -> bytearray:
 
 
 def read_exactly(stream: Readable, size: int) -> bytearray:
+    """So many bytes; fewer are an error."""
     data = read_up_to(stream, size)
     if len(data) < size:
         raise MfError(f"truncated: {size - len(data)} more bytes were expected")
@@ -129,6 +132,7 @@ def naming(*context: str) -> Iterator[None]:
 
 
 def display(place: str) -> str:
+    """What a message calls an input."""
     return "standard input" if place == "-" else place
 
 
@@ -154,14 +158,16 @@ class Sink:
 
     def write(self, pieces: Iterable[bytes]) -> None:
         """All of them, or in a file none of them."""
-        size, complete = self.size, False
+        size = self.size
+        complete = False
         try:
             for piece in pieces:
                 rest = memoryview(piece)
                 while rest:
                     rest = rest[os.write(self.descriptor, rest) :]
                 size += len(piece)
-            self.size, complete = size, True
+            self.size = size
+            complete = True
         except BrokenPipeError:
             self.close()
             raise ReaderGone from None
@@ -173,7 +179,9 @@ class Sink:
                     os.ftruncate(self.descriptor, self.size)
 
     def close(self) -> None:
-        descriptor, self.descriptor = self.descriptor, -1
+        """Waits for a command, whose failure is an error. Closing twice does nothing."""
+        descriptor = self.descriptor
+        self.descriptor = -1
         if descriptor < 0:
             return
         try:

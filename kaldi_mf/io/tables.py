@@ -73,6 +73,7 @@ class Table(Generic[T]):
             self._size = round(self.seen * length / position)
 
     def tolerate(self, error: MfError) -> None:
+        """Warns of an error in one entry, or raises it if the entry may not be skipped."""
         allowed = self.specifier.permissive or isinstance(error, Skip)
         if not allowed or isinstance(error, WriteError):
             raise error
@@ -162,18 +163,22 @@ def _matrix(stream: Readable, alone: bool) -> Array:
 
 
 def matrix_table(rspecifier: str) -> Table[Array]:
+    """A table of float32 matrices."""
     return Table(rspecifier, _matrix)
 
 
 def integer_table(rspecifier: str) -> Table[Array]:
+    """A table of int32 vectors, such as alignments."""
     return Table(rspecifier, lambda stream, alone: read_integers(stream))
 
 
 def audio_table(rspecifier: str) -> Table[Audio]:
+    """A table of recordings."""
     return Table(rspecifier, read_audio)
 
 
 def load_matrix(place: str) -> Array:
+    """A matrix with no key, such as final.mat."""
     with naming(place), open_input(place) as stream:
         return read_matrix(stream)
 

@@ -19,6 +19,7 @@ _BLOCK_ROWS = 2**14  # Encoding copies; hours of features should not be copied w
 
 
 def is_file_name(place: str) -> bool:
+    """Whether an output is neither stdout nor a command."""
     return place != "-" and not place.startswith("|")
 
 
@@ -74,6 +75,7 @@ class TableWriter:
             raise MfError(f"{self.specifier.script} names no file for key {key}")
 
     def write_matrix(self, key: str, matrix: Array) -> None:
+        """Rows x columns, as float32."""
         starts = range(0, max(1, len(matrix)), _BLOCK_ROWS)
         self.write_blocks(key, len(matrix), (matrix[n : n + _BLOCK_ROWS] for n in starts))
 
@@ -82,10 +84,12 @@ class TableWriter:
         self.write(key, encode_blocks(rows, blocks, self.specifier.binary))
 
     def write_real(self, key: str, value: float) -> None:
+        """A number, such as a duration."""
         binary = b"\0B\x08" + struct.pack("<d", value)
         self.write(key, [binary if self.specifier.binary else b"%.7g \n" % value])
 
     def write_text(self, key: str, text: str) -> None:
+        """A line, such as a transcript."""
         self.write(key, [to_bytes(text) + b"\n"])
 
     def __enter__(self) -> "TableWriter":
