@@ -52,7 +52,7 @@ def test_every_mask_works_with_every_reconstruction(mask, method):
     check(NOISY, mask=mask, reconstruct=method)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:kaldi_mf takes samples on the int16 scale")
 @pytest.mark.parametrize("dither", [0, 1])
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_audio_gives_finite_output(name, dither):
