@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_mf.arrays import Array, checked_samples
+from kaldi_mf.arrays import Array, checked_rate, checked_samples, warn_of_scale
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.products import TiledProduct
@@ -31,12 +31,14 @@ class Stream:
         """Adds one channel of samples on the int16 scale. A refused chunk changes nothing."""
         if self._finished:
             raise MfError("the stream has finished; start another with Extractor.stream()")
-        if sample_rate not in (None, self._options.sample_frequency):
+        if sample_rate is not None and checked_rate(sample_rate) != self._options.sample_frequency:
             raise MfError(
                 f"a stream takes audio at its sample_frequency, "
                 f"{self._options.sample_frequency:g} Hz, not at {sample_rate}"
             )
         chunk = checked_samples(samples)
+        if self._analysed < 100:  # Later on, a faint chunk is just a pause.
+            warn_of_scale(chunk, stacklevel=2)
         self._samples = np.concatenate([self._samples, chunk.astype(np.float32)])
         total, options = self._dropped + len(self._samples), self._options
         first_end = framing.first_sample(0, options) + options.window_size

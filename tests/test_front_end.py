@@ -188,3 +188,11 @@ def test_log_mel_at_any_level_does_not_pass_for_pitch(rng):
     for samples in (toy_speech(), rng.normal(0, 99, 9999)):
         log_mel = extractor.compute(samples)
         assert not any(split_pitch(log_mel - level)[1].size for level in np.arange(0, 30, 0.2))
+
+
+def test_a_stream_checks_the_scale_and_the_rate_too():
+    stream = Extractor().stream()
+    with pytest.warns(UserWarning, match="int16 scale"):
+        stream.accept_waveform(toy_speech() / 32768)
+    with pytest.raises(MfError, match="sample_rate takes a number"):
+        stream.accept_waveform(toy_speech(), "16000")
