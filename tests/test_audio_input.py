@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from support import DATA, assert_same_tables, read_ark, write_wav
+from support import DATA, assert_same_tables, read_ark, shell, write_wav
 
 from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.tables import audio_table, load_audio
+from kaldi_mf.io.tables import audio_table, load_audio, matrix_table
 
 WAV = DATA / "audio/16k.wav"
 SAMPLES = soundfile.read(WAV, dtype="int16")[0]
@@ -277,3 +277,19 @@ def test_a_recording_at_another_rate_is_skipped_as_in_kaldi(mf, jobs):
     log = mf(*PLAIN, f"--nj={jobs}", "--segments=segments", "scp:wav.scp", "ark:out")
     assert "key a: the audio is at 8000 Hz" in log and "--allow-upsample" in log
     assert list(read_ark("out")) == ["b"]
+
+
+def test_ogg_is_truncated_wherever_it_is_cut(mf, caplog):
+    content = encoded("OGG")
+    last_page = content.rindex(b"OggS")
+    for size in (last_page, last_page + 9, len(content) - 1):
+        assert "truncated" in read(content[:size], caplog)[1]
+
+
+def test_keys_and_paths_pass_through_in_an_ascii_locale(mf):
+    write_wav("één.wav", SAMPLES)
+    Path("wav.scp").write_text("één één.wav\ntwéé cat één.wav |", encoding="utf-8")
+    locale = "LC_ALL=C PYTHONUTF8=0 PYTHONCOERCECLOCALE=0"
+    done = shell(f"{locale} mf-{' '.join(PLAIN)} scp:wav.scp ark,scp:é.ark,out.scp")
+    assert done.returncode == 0, done.stderr
+    assert list(dict(matrix_table("scp:out.scp"))) == ["één", "twéé"]

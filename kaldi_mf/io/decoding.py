@@ -23,11 +23,12 @@ MAX_SAMPLES = 2**30
 _NO_LENGTH = 2**62  # libsndfile reports more than this for a stream of unknown length.
 _BLOCK_SAMPLES = 2**20
 _MP3_GRANULE = 576
+_OGG_HEADER_BYTES = 27
+_OGG_END_OF_STREAM = 4
 _MOST_BYTES_WITHOUT_SAMPLES = 2**13
 _FITS_INT16 = ("PCM_16", "PCM_S8", "PCM_U8", "ULAW", "ALAW")
 # libsndfile makes do with a file that ends early, and says so only in its log.
 _LOGGED_SIZES = re.compile(r"(?:FORM|SSND|Data Size|riff) *: (\d+) \(should be (\d+)\)")
-_LOGGED_CUT = re.compile(r"lacks an end-of-stream|truncated file")
 _LEAST_PLACEHOLDER = 0x7F000000  # The size that sox gives an AIFF file in a pipe.
 
 
@@ -109,15 +110,28 @@ def _read_to_the_end(file: Any, block_size: int) -> tuple[Array, bool]:
             return np.concatenate(blocks), False
 
 
+def _has_last_ogg_page(content: bytes | bytearray) -> bool:
+    """Whether the page that ends the stream is there, and whole."""
+    page = content[content.rfind(b"OggS\0") :]
+    if len(page) < _OGG_HEADER_BYTES:
+        return False
+    # The header's last byte counts the segments, whose sizes follow it.
+    body_start = _OGG_HEADER_BYTES + page[_OGG_HEADER_BYTES - 1]
+    body_size = sum(page[_OGG_HEADER_BYTES:body_start])
+    return bool(page[5] & _OGG_END_OF_STREAM) and len(page) >= body_start + body_size
+
+
 def _claims_more(file: Any, content: bytes | bytearray, count: int) -> bool:
     """Whether the header promises more than the `count` samples that a channel has."""
     if file.format == "NIST":
         claim = re.search(rb"\nsample_count -i (\d{1,18})", content[:1024])
         return claim is not None and count < int(claim[1])
+    if file.format == "OGG":
+        return not _has_last_ogg_page(content)
     for claimed, found in _LOGGED_SIZES.findall(file.extra_info):
         if int(found) + 1 < int(claimed) < _LEAST_PLACEHOLDER:
             return True
-    return count < file.frames < _NO_LENGTH or bool(_LOGGED_CUT.search(file.extra_info))
+    return count < file.frames < _NO_LENGTH or "truncated file" in file.extra_info
 
 
 def decode(content: bytes | bytearray) -> Decoded:

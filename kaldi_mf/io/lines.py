@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import os
 import re
 from collections.abc import Iterator
 from typing import IO, Any, cast
@@ -15,13 +16,13 @@ _BLANKS = " \t\r\n\f\v"
 
 
 def to_text(data: bytes | bytearray) -> str:
-    """Keys and paths are bytes to Kaldi; those that are not UTF-8 pass through unchanged."""
-    return data.decode("utf-8", "surrogateescape")
+    """Keys and paths are bytes to Kaldi; in any locale, they pass through unchanged."""
+    return os.fsdecode(bytes(data))
 
 
 def to_bytes(text: str) -> bytes:
     """The inverse of `to_text`."""
-    return text.encode("utf-8", "surrogateescape")
+    return os.fsencode(text)
 
 
 def check_key(key: str) -> None:
@@ -52,7 +53,7 @@ def read_lines(place: str) -> Iterator[tuple[int, str]]:
                     raise MfError(f"line {number} is not text")
                 # Files joined with cat carry their marks in the middle.
                 if line := line.lstrip("\ufeff").strip(_BLANKS + "\x1a"):
-                    yield number, line
+                    yield number, to_text(line.encode("utf-8", "surrogateescape"))
         except UnicodeError as error:
             raise MfError(f"it is not text: {error}") from error
         finally:
