@@ -8,15 +8,16 @@ from kaldi_mf.arrays import Array
 PITCH_WIDTHS = (3, 4)
 
 
-def _starts_pitch(columns: Array) -> bool:
-    """Whether frames x 4 are the last feature, then voicing, normalised log pitch and its delta."""
-    feature, voicing, log_pitch, delta = columns.T
+def _is_pitch(last_feature: Array, columns: Array) -> bool:
+    """Whether frames x 3 or 4 are voicing, normalised log pitch, its delta and raw log pitch."""
+    voicing, log_pitch, delta = columns.T[:3]
+    is_audible = (columns[:, 3:] > np.log(20)).all()
     # The voicing feature is 2 ((1.0001 - NCCF)^0.15 - 1), so it lies in [-1.5, 0.22].
     in_range = voicing.min() > -1.6 and voicing.max() < 0.3
     centred = abs(np.median(log_pitch)) < 1 and abs(np.median(delta)) < 1
     # Neighbouring Mel channels are alike, whatever their level.
-    unlike_neighbour = np.abs(feature - voicing).mean() > 2
-    return bool(in_range and centred and unlike_neighbour)
+    unlike_neighbour = np.abs(last_feature - voicing).mean() > 2
+    return bool(in_range and is_audible and centred and unlike_neighbour)
 
 
 def split_pitch(features: Array) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ def split_pitch(features: Array) -> tuple[Array, Array]:
     frames, width = features.shape
     for count in PITCH_WIDTHS:
         first = width - count
-        if frames and first >= 3 and _starts_pitch(features[:, first - 1 : first + 3]):
+        if frames and first >= 3 and _is_pitch(features[:, first - 1], features[:, first:]):
             return features[:, :first], features[:, first:]
     return features, features[:, width:]
 

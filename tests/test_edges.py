@@ -1,0 +1,207 @@
+"""The exact limits and small print of the tables, the audio and the front end."""
+
+import io
+import os
+import struct
+import wave
+from pathlib import Path
+
+import kaldi_native_fbank as knf
+import numpy as np
+import pytest
+import soundfile
+from support import DATA, TOY, noisy_speech, read_ark, write_ark
+
+from kaldi_mf import MfError
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.energy import EnergyModel
+from kaldi_mf.frontend.mel import (
+    bin_frequencies,
+    empty_filters,
+    filter_edges,
+    mel_filters,
+    to_hertz,
+)
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.pitch import split_pitch
+from kaldi_mf.frontend.resample import at_front_rate
+from kaldi_mf.frontend.sources import LogMelSource
+from kaldi_mf.io.audio import Audio, encode_wav, read_audio
+from kaldi_mf.io.clashes import refuse_clashes
+from kaldi_mf.io.datadir import DataDir
+from kaldi_mf.io.lines import check_key
+from kaldi_mf.io.matrices import read_matrix
+from kaldi_mf.io.segments import Segment, read_segments
+from kaldi_mf.io.writer import TableWriter
+
+WAV = (DATA / "audio/16k.wav").read_bytes()
+
+
+@pytest.fixture(autouse=True)
+def in_a_fresh_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def claiming(size):
+    return read_audio(io.BytesIO(WAV[:40] + struct.pack("<I", size) + WAV[44:]), alone=True)
+
+
+@pytest.mark.parametrize("size", [0x7FFE0000, 0x80000000, 0xFFFF0000, 0xFFFFFFFF])
+def test_the_ends_of_the_placeholder_sizes(size):
+    assert not claiming(size).flaw and len(claiming(size).samples) == 16123
+
+
+def test_sizes_just_outside_the_placeholders_are_believed():
+    assert "truncated" in claiming(0x7FFDFFFF).flaw
+    for size in (0x80000001, 0xFFFEFFFF):
+        with pytest.raises(MfError, match=f"claims {size} bytes; the limit is 2 GB"):
+            claiming(size)
+
+
+@pytest.mark.parametrize(("size", "cause"), [(2**31, "truncated"), (2**31 + 1, "limit")])
+def test_the_largest_recording(size, cause):
+    with pytest.raises(MfError, match=cause):
+        read_audio(io.BytesIO(b"AUDIO\4" + struct.pack("<I", size)), alone=False)
+
+
+def test_long_flac_that_ends_early_keeps_only_real_samples():
+    samples = np.tile(noisy_speech().astype(np.int16), 30)
+    content = io.BytesIO()
+    soundfile.write(content, samples, 16000, format="FLAC")
+    part = read_audio(io.BytesIO(content.getvalue()[:-20000]), alone=True).samples[:, 0]
+    assert 2**20 < len(part) < len(samples) and np.array_equal(part, samples[: len(part)])
+
+
+def test_the_wav_that_we_write_is_what_pythons_own_module_writes():
+    expected = io.BytesIO()
+    with wave.open(expected, "wb") as file:
+        file.setparams((1, 2, 8000, 0, "NONE", ""))
+        file.writeframes(struct.pack("<3h", 1, -2, 32767))
+    assert encode_wav(np.array([0.6, -2.4, 32767]), 8000) == expected.getvalue()
+
+
+@pytest.mark.parametrize("entry", [b" [ ]\n", b" [\n ]\n", b"\0BFM \4\0\0\0\0\4\0\0\0\0"])
+def test_an_empty_matrix(entry):
+    assert read_matrix(io.BytesIO(entry)).shape == (0, 0)
+
+
+def test_the_longest_key():
+    check_key("k" * 4096)
+    with pytest.raises(MfError, match="4096 bytes"):
+        check_key("k" * 4097)
+
+
+def test_text_and_numbers_are_written_as_kaldi_writes_them():
+    with TableWriter("ark,t:text") as text, TableWriter("ark:binary") as binary:
+        text.write_text("a", "two words")
+        text.write_real("b", 1.25)
+        binary.write_real("b", 1.25)
+    assert Path("text").read_text() == "a two words\nb 1.25 \n"
+    assert Path("binary").read_bytes() == b"b \0B\x08" + struct.pack("<d", 1.25)
+    Path("ordinary").touch()
+    assert os.stat("text").st_mode == os.stat("ordinary").st_mode
+
+
+def test_a_clash_names_its_file_even_in_a_script_that_lists_itself():
+    write_ark("f.ark", {"a": [[1]]})
+    Path("f.scp").write_text("a f.ark:2\nb f.scp")
+    with pytest.raises(MfError, match=r"^f\.ark is both"):
+        refuse_clashes(["scp:f.scp"], ["f.ark"])
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "outcome"),
+    [
+        (0, 1.5, 1000),
+        (0.8004, 0.9016, 102),
+        (0.8006, -1, 199),
+        (0, 1.501, "not within"),
+        (0.5, 0.5, "not within"),
+        (-0.001, 0.5, "not within"),
+        (0.901, 1.2, "less than 0.1 s"),
+    ],
+)
+def test_where_a_segment_may_lie(start, end, outcome):
+    segment, second = Segment("a", "rec", start, end, None), Audio(np.zeros((1000, 1)), 1000)
+    if isinstance(outcome, int):
+        assert len(segment.cut(second).samples) == outcome
+    else:
+        with pytest.raises(MfError, match=outcome):
+            segment.cut(second)
+
+
+@pytest.mark.parametrize(
+    "line", ["a rec 0", "a rec 0 nan", "a rec 0 1 0 0", "a rec 0 1 A", "x" * 99]
+)
+def test_a_bad_line_of_segments_is_quoted(line):
+    Path("segments").write_text(f"good rec 0 1\n{line}")
+    with pytest.raises(MfError, match=f"segments: line 2 is not .*: '{line[:80]}'$"):
+        read_segments("segments")
+
+
+def test_a_data_directory_counts_its_utterances():
+    assert DataDir(str(TOY)).expected_size() == 10
+    Path("wav.scp").write_text("rec a.wav\n\n")
+    assert DataDir(".").expected_size() == 1
+    Path("segments").write_text("a rec 0 1\nb rec 1 2")
+    assert DataDir(".").expected_size() == 2
+
+
+@pytest.mark.parametrize(("inside", "outside"), [(1000, 999), (384000, 384001)])
+def test_the_range_of_sample_rates(inside, outside):
+    options = FrontOptions(allow_downsample=True, allow_upsample=True)
+    assert len(at_front_rate(np.zeros(inside // 100), inside, options)) == 160
+    with pytest.raises(MfError, match="outside"):
+        at_front_rate(np.zeros(99), outside, options)
+
+
+def test_the_longest_frame():
+    assert FrontOptions(64000, frame_length=512).fft_size == 32768
+    with pytest.raises(MfError, match="more than 32768 samples"):
+        FrontOptions(64000, frame_length=513)
+
+
+@pytest.mark.parametrize("warp", [0.9, 1.1])
+def test_vtln_with_a_knee_in_hertz_is_kaldis(warp):
+    mel = knf.MelBanksOptions()
+    mel.num_bins, mel.vtln_high = 23, 3000
+    expected = knf.MelBanks(mel, knf.FrameExtractionOptions(), warp).get_matrix()
+    found = mel_filters(FrontOptions(vtln_warp=warp, vtln_high=3000))
+    np.testing.assert_allclose(found.T, expected, atol=1e-4)
+
+
+def test_an_empty_filter_takes_the_nearest_fft_bin():
+    options = FrontOptions(num_mel_bins=200, lhotse_compat=True)
+    empty = empty_filters(options)
+    filters = mel_filters(options)[:, empty]
+    assert len(empty) and np.array_equal(filters.sum(axis=0), np.ones(len(empty)))
+    distances = bin_frequencies(options) @ filters - to_hertz(filter_edges(options)[empty + 1])
+    assert np.abs(distances).max() <= 16000 / 512 / 2
+
+
+@pytest.mark.parametrize(
+    ("column", "inside", "outside"),
+    [(80, -1.55, -1.65), (80, 0.25, 0.35), (81, 0.9, 1.1), (82, -0.9, -1.1), (79, 2.3, -1.5)],
+)
+def test_what_passes_for_pitch(column, inside, outside):
+    (stored,) = read_ark(DATA / "untidy/fbank_pitch.ark").values()
+    stored = stored.copy()
+    for value, width in [(inside, 3), (outside, 0)]:
+        stored[:, column] = value
+        assert split_pitch(stored)[1].shape[1] == width
+
+
+def test_eight_columns_are_enough_to_tell_cepstra():
+    scattered = np.tile([9.0, -9.0], (5, 4))
+    assert LogMelSource(FrontEnd(FrontOptions(num_mel_bins=7)), scattered[:, :7]).frames == 5
+    with pytest.raises(MfError, match="cepstra"):
+        LogMelSource(FrontEnd(FrontOptions(num_mel_bins=8)), scattered)
+
+
+def test_how_low_an_energy_column_may_be():
+    front = FrontEnd(FrontOptions())
+    log_mel = front.observe(noisy_speech()).log_mel
+    implied = EnergyModel(front).estimate(log_mel)
+    assert np.allclose(LogMelSource(front, np.c_[implied - 1.4, log_mel]).log_energy, implied - 1.4)
+    with pytest.raises(MfError, match="24 columns"):
+        LogMelSource(front, np.c_[implied - 1.6, log_mel])
