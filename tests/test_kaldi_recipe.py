@@ -124,3 +124,45 @@ def test_a_recording_at_another_rate_does_not_fail_the_step(recipe):
         "steps/make_mfcc.sh --nj 1 data"
     )
     assert len(table("data/feats.scp")) == 20
+
+
+def test_speaker_adapted_models_decode_as_by_decode_fmllr(recipe):
+    shutil.copytree(DATA / "sat/model", "exp/sat")
+    recipe(
+        "cp exp/sat/mfcc.conf conf/plain.conf; echo --reconstruct=none >> conf/plain.conf;"
+        "utils/copy_data_dir.sh data mfcc;"
+        "steps/make_mfcc.sh --nj 1 --compress false --mfcc-config conf/plain.conf mfcc;"
+        "steps/compute_cmvn_stats.sh mfcc;"
+        "steps/make_fbank.sh --nj 1 --compress false --fbank-config conf/plain.conf data;"
+        "mf_compute_masks.sh --nj 1 data"
+    )
+
+    def decode(step, data, name):
+        options = "--config conf/decode.config"
+        return wer(
+            recipe(
+                f"{step} {options} exp/sat/graph {data} exp/sat/{name}; cat exp/sat/{name}/wer_15"
+            )
+        )
+
+    # Its diagnostics want a whole lang directory.
+    recipe("rm steps; cp -r $KALDI_ROOT/egs/wsj/s5/steps .; : > steps/diagnostic/analyze_lats.sh")
+    kaldis = decode("steps/decode_fmllr.sh --nj 1", "mfcc", "kaldi")
+    assert decode("mf_decode.sh --nj 2 --marginalise none", "data", "plain") == kaldis
+    transforms = read_ark("exp/sat/plain/trans.1") | read_ark("exp/sat/plain/trans.2")
+    assert_same_tables(transforms, read_ark("exp/sat/kaldi/trans.1"), atol=0.02)
+    marginalised = decode("mf_decode.sh --nj 1", "data", "ours")
+    assert marginalised < kaldis
+    given = decode("mf_decode.sh --nj 2 --transform-dir exp/sat/ours", "data", "given")
+    assert given == pytest.approx(marginalised, abs=5)
+
+
+def test_decoding_finds_the_conf_file_of_the_training_data(recipe):
+    recipe(
+        "steps/make_fbank.sh --nj 1 --fbank-config conf/fbank_plain.conf data;"
+        "mf_compute_masks.sh --nj 1 data;"
+        "mkdir -p train/conf exp/toy/log; mv exp/toy/mfcc.conf train/conf;"
+        "echo '# gmm-acc-stats-ali 1.mdl \"ark:apply-cmvn scp:train/split4/1/cmvn.scp "
+        "scp:train/split4/1/feats.scp ark:- |\"' > exp/toy/log/acc.1.1.log"
+    )
+    assert "using train/conf/mfcc.conf" in recipe("mf_decode.sh --nj 1 exp/toy data exp/toy/a")

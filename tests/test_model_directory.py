@@ -6,7 +6,7 @@ import kaldiio
 import numpy as np
 import pytest
 from models import model_dir
-from support import assert_same_tables, optional, read_ark, toy_speech, write_ark
+from support import DATA, assert_same_tables, optional, read_ark, toy_speech, write_ark
 
 from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps
@@ -45,6 +45,15 @@ def test_skipped_and_truncated_dimensions(make_model, rng, reverse):
     expected[:, 1] = features[:, 1]
     expected = apply_taps(expected[:, :3], delta_taps())
     np.testing.assert_allclose(chain_for(directory, features)(features), expected, atol=1e-4)
+
+
+def test_skipping_and_truncating_are_kaldis(make_model):
+    directory = make_model(
+        9, cmvn_opts="--norm-vars=true --skip-dims=1:20", delta_opts="--truncate=3"
+    )
+    stored = read_ark(DATA / "tables/float.ark")
+    found = {key: chain_for(directory, features)(features) for key, features in stored.items()}
+    assert_same_tables(found, read_ark(DATA / "tables/truncated.expected.ark"), atol=1e-4)
 
 
 def test_an_lda_model_ignores_delta_opts_as_kaldis_scripts_do(make_model, rng):

@@ -261,6 +261,7 @@ def test_conditional_scores_against_a_loop(rng):
 def test_mask_counts_are_equations_6_and_7(rng):
     model = AcousticModel(
         None,
+        None,
         np.array([0, 2, 3]),
         np.log([0.4, 0.6, 1]),
         np.array([[-1.0], [1], [0]]),

@@ -1,5 +1,7 @@
 """mf-gmm-compute-likes"""
 
+from contextlib import nullcontext
+
 from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
 from kaldi_mf.cli.tool import Tool, Values, finish
@@ -7,9 +9,14 @@ from kaldi_mf.errors import log
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.options import Option
 from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
+
+_WRITE_INPUT = {
+    "write_model_input": Option("", "Also write the model's input here, to estimate fMLLR from")
+}
 
 
 def run(values: Values, arguments: list[str]) -> int:
@@ -18,14 +25,24 @@ def run(values: Values, arguments: list[str]) -> int:
     recogniser, kind, values = models.open_model(directory, values)
     inputs = Inputs(kind, values, "fbank", features, masks)
     writer = TableWriter(target)
-    refuse_clashes(inputs.files + models.model_files(directory, values), writer.targets)
-    scorer = models.open_scorer(recogniser, inputs.pipeline, values)
+    input_target = values.get("write_model_input")
+    input_writer = TableWriter(input_target) if input_target else None
+    targets = writer.targets + (input_writer.targets if input_writer else [])
+    refuse_clashes(inputs.files + models.model_files(directory, values), targets)
 
-    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
+    transforms = models.given_transforms(recogniser, values)
+    if transforms is None and recogniser.alignment_model:
+        tell = log.info if input_writer else log.warning  # Then a first pass is what was meant.
+        tell("%s is speaker-adapted; with no --transforms, scoring its final.alimdl", directory)
+        recogniser = recogniser.unadapted()
+    scorer = models.open_scorer(recogniser, inputs.pipeline, values)
+    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values), transforms)
     models.reconstruct_all(inputs, results, method="" if scorer.reconstructs else "none")
-    with writer:
+    with writer, input_writer or nullcontext():
         for key, result, chain in progress(results, "Scoring"):
             writer.write_blocks(key, len(result.noisy), scorer(result, chain))
+            if input_writer:
+                input_writer.write_matrix(key, chain(scorer.statics.restored(result)))
             log.debug("Processed key %s", key)
     return finish(len(results), inputs.table.seen)
 
@@ -36,10 +53,15 @@ main = Tool(
     Score a Kaldi GMM model with the drowned cells integrated out. Writes unscaled frames x pdfs
     log-likelihoods, for latgen-faster-mapped or mf-decode --loglikes. The input is log-Mel even
     for an MFCC model. Pass the model's --config, unless mfcc.conf or fbank.conf is beside it.
+    A speaker-adapted model needs --transforms; with none, its final.alimdl is scored.
     """,
     "<model-dir> <fbank-rspecifier> <mask-rspecifier> <loglikes-wspecifier>",
     {
-        "Options": models.MODEL_FEATS | models.SPEAKERS | models.SCORING_OPTIONS,
+        "Options": models.MODEL_FEATS
+        | models.SPEAKERS
+        | models.TRANSFORMS
+        | _WRITE_INPUT
+        | models.SCORING_OPTIONS,
         "Reconstruction options, for CMVN, deltas and uncertainty": RECONSTRUCTION_OPTIONS
         | {"mask_threshold": MASK_OPTIONS["mask_threshold"]},
         "Front end options": FRONT_OPTIONS,

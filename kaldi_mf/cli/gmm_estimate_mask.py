@@ -44,6 +44,7 @@ def run(values: Values, arguments: list[str]) -> int:
     """One pass for CMVN, one for the starting mask, one for each iteration, and one to decode."""
     directory, features, mask_target, text_target = arguments
     recogniser, kind, values = models.open_model(directory, values)
+    recogniser = recogniser.unadapted()  # A speaker's transform has no log-Mel form.
     if recogniser.lda is not None:
         raise MfError(
             "an LDA model (final.mat) has no log-Mel form; use a model with deltas, "

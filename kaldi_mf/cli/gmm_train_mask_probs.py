@@ -18,6 +18,7 @@ def run(values: Values, arguments: list[str]) -> int:
     """Counts reliable cells by the Gaussians that the reconstruction visits."""
     directory, features, masks, ali, target = arguments
     recogniser, kind, values = models.open_model(directory, values)
+    recogniser = recogniser.unadapted()  # Its Gaussians match final.mdl's one for one.
     inputs = Inputs(kind, values, "fbank", features, masks)
     alignments = integer_table(ali)
     refuse_clashes([ali, *inputs.files, *models.model_files(directory, values)], [target])

@@ -1,10 +1,12 @@
 """The options that the tools with a Kaldi model directory share, and what they are turned into."""
 
+from kaldi_mf.arrays import Array
 from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
 from kaldi_mf.cli.tool import Values
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.gmm import directory as model_directory
+from kaldi_mf.gmm.adaptation import read_transforms
 from kaldi_mf.gmm.feature_kind import check_kind, choose_kind, hinted_kinds
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.scorers.base import Scorer, ScoringOptions
@@ -21,6 +23,9 @@ from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
 SPEAKERS = {"utt2spk": Option("", "Table of speakers, for CMVN; by default each utterance alone")}
+TRANSFORMS = {
+    "transforms": Option("", "Table of fMLLR transforms by speaker, as 'ark:cat trans.*|'")
+}
 MODEL_FEATS = {
     "model_feats": Option(
         "auto", "The model's features; auto is those that fit", choices=("auto", *FEATURE_KINDS)
@@ -36,7 +41,8 @@ SEARCH_OPTIONS = {
 
 def model_files(directory: str, values: Values) -> list[str]:
     """The inputs that come with a model, which no output may overwrite."""
-    named = [values.get(name, "") for name in ("utt2spk", "ref", "mask_probs", "config")]
+    options = ("utt2spk", "transforms", "ref", "mask_probs", "config")
+    named = [values.get(name, "") for name in options]
     return named + model_directory.files_read(directory, values.get("graph_dir", ""))
 
 
@@ -85,7 +91,7 @@ def open_scorer(recogniser: Recogniser, pipeline: Pipeline, values: Values) -> S
     options = build(
         ScoringOptions, values, threshold=pipeline.threshold, prior=prior, uncertainty=uncertainty
     )
-    scorer = build(ScorerChoice, values).scorer_for(recogniser)
+    scorer = build(ScorerChoice, values).scorer_for(recogniser, bool(values.get("transforms")))
     return scorer(recogniser, pipeline.front, pipeline.output, options)
 
 
@@ -103,6 +109,13 @@ def open_scoreboard(values: Values) -> Scoreboard:
 def read_speakers(values: Values) -> dict[str, str] | None:
     """The table that --utt2spk names, if any."""
     return read_map(values["utt2spk"]) if values.get("utt2spk") else None
+
+
+def given_transforms(recogniser: Recogniser, values: Values) -> dict[str, Array] | None:
+    """The table that --transforms names, if any."""
+    if not values.get("transforms"):
+        return None
+    return read_transforms(values["transforms"], recogniser.model.dim)
 
 
 def reconstruct_all(inputs: Inputs, results: BySpeaker[Result], method: str = "") -> None:

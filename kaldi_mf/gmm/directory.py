@@ -1,8 +1,11 @@
-"""A Kaldi model directory, read as steps/decode.sh reads it."""
+"""A Kaldi model directory, read as steps/decode.sh and steps/decode_fmllr.sh read it."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.context import delta_taps, splice_taps
@@ -35,7 +38,9 @@ _STORED_OPTIONS = {
 }
 _STANDARD = {"config": Option("", ""), "print_args": Option(True, ""), "verbose": Option(0, "")}
 _CONF_FILES = ("mfcc.conf", "fbank.conf")
-_FILES = ("final.mdl", "final.mat", "HCLG.fst", "words.txt", *_STORED_OPTIONS, *_CONF_FILES)
+_SILENCE = "phones/silence.csl"
+_GRAPH_FILES = ("HCLG.fst", "words.txt", _SILENCE)
+_FILES = ("final.mdl", "final.alimdl", "final.mat", *_STORED_OPTIONS, *_CONF_FILES, *_GRAPH_FILES)
 
 
 def files_read(directory: str, graph_dir: str = "") -> list[str]:
@@ -108,14 +113,39 @@ def _with_lda(folder: Path, model: AcousticModel, cmvn: Cmvn) -> Recogniser:
     return Recogniser(model, taps, lda, cmvn)
 
 
-def read_recogniser(directory: str) -> Recogniser:
-    """The model, and the settings of its CMVN and of its deltas or LDA."""
+def _read_alignment_model(path: Path, model: AcousticModel) -> AcousticModel:
+    other = _read_model(path)
+    same_shape = (other.dim, other.num_pdfs) == (model.dim, model.num_pdfs)
+    if not (same_shape and np.array_equal(other.transition_pdfs, model.transition_pdfs)):
+        raise MfError(f"{path} does not belong to final.mdl: its tree or its dimension differs")
+    return other
+
+
+def _read_silence_phones(folder: Path, graph_dir: str) -> tuple[int, ...]:
+    """utils/mkgraph.sh leaves them with each graph. All graphs of a model have the same."""
+    named = [Path(graph_dir)] if graph_dir else []
+    for graph in [*named, folder, *sorted(folder.glob("graph*"))]:
+        if (path := graph / _SILENCE).exists():
+            text = "".join(line.strip() for _, line in read_lines(str(path)))
+            with naming(str(path)):
+                return _integers(text)
+    return ()
+
+
+def read_recogniser(directory: str, graph_dir: str = "") -> Recogniser:
+    """The model, and the settings of its CMVN, its deltas or LDA, and its speaker adaptation."""
     folder = Path(directory)
     model = _read_model(folder / "final.mdl")
     cmvn = _read_cmvn(folder / "cmvn_opts")
     if (folder / "final.mat").exists():
-        return _with_lda(folder, model, cmvn)
-    return _with_deltas(folder, model, cmvn)
+        recogniser = _with_lda(folder, model, cmvn)
+    else:
+        recogniser = _with_deltas(folder, model, cmvn)
+    alignment_model = None
+    if (folder / "final.alimdl").exists():
+        alignment_model = _read_alignment_model(folder / "final.alimdl", model)
+    silence_phones = _read_silence_phones(folder, graph_dir)
+    return replace(recogniser, alignment_model=alignment_model, silence_phones=silence_phones)
 
 
 def front_end_config(directory: str) -> Path | None:

@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.gmm.tokens import Tokens
-from kaldi_mf.gmm.transitions import read_transition_pdfs
+from kaldi_mf.gmm.transitions import read_transitions
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -17,11 +17,12 @@ LOG_2PI = float(np.log(2 * np.pi))
 class AcousticModel:
     """The Gaussians of all pdfs in one list; those of pdf p are bounds[p] to bounds[p + 1].
 
-    `means` and `variances` are Gaussians × dimensions. Entry n of `transition_pdfs` is the pdf of
-    transition-id n + 1.
+    `means` and `variances` are Gaussians × dimensions. Entry n of `transition_pdfs` and of
+    `transition_phones` belongs to transition-id n + 1.
     """
 
     transition_pdfs: Array
+    transition_phones: Array
     bounds: Array
     log_weights: Array
     means: Array
@@ -75,7 +76,7 @@ def _read_gmm(tokens: Tokens, dim: int) -> tuple[Array, Array, Array]:
 def parse_model(content: bytes) -> AcousticModel:
     """The model in the bytes of a binary or text file."""
     tokens = Tokens(content)
-    transition_pdfs = read_transition_pdfs(tokens)
+    transition_pdfs, transition_phones = read_transitions(tokens)
     if (token := tokens.token()) != "<DIMENSION>":
         raise MfError(f"it is no diagonal GMM: {token!r} follows the transition model")
     dim = tokens.count()
@@ -93,4 +94,4 @@ def parse_model(content: bytes) -> AcousticModel:
     log_weights = np.log(np.maximum(weights, 1e-30))
     means = scaled_means / precisions
     variances = 1 / precisions
-    return AcousticModel(transition_pdfs, bounds, log_weights, means, variances)
+    return AcousticModel(transition_pdfs, transition_phones, bounds, log_weights, means, variances)

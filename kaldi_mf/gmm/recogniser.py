@@ -1,6 +1,6 @@
 """An acoustic model, with the settings that make each speaker's chain to its input."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Recogniser:
     """`taps` is filters × offsets in time: the deltas or, with an `lda` matrix, the splicing.
 
     `truncate`, unless it is 0, is the number of leading features that the model uses.
+    A speaker-adapted `model` expects transforms; its `alignment_model` is the one that does not.
     """
 
     model: AcousticModel
@@ -46,6 +47,12 @@ class Recogniser:
     lda: Array | None = None
     cmvn: Cmvn = Cmvn()
     truncate: int = 0
+    alignment_model: AcousticModel | None = None
+    silence_phones: tuple[int, ...] = ()
+
+    def unadapted(self) -> "Recogniser":
+        """The recogniser for features that have had no speaker's transform."""
+        return replace(self, model=self.alignment_model or self.model, alignment_model=None)
 
     def check_dim(self, dim: int) -> None:
         """Refuses stored features with `dim` columns, unless they fit the model."""

@@ -74,3 +74,8 @@ class Search:
         """The best path's words, from unscaled log-likelihoods, frames × pdfs."""
         _, labels = self._best_path(loglikes)
         return [self.words[label] for label in labels]
+
+    def align(self, loglikes: Array) -> Array:
+        """The best path's pdf at each frame; empty if the graph has no path that long."""
+        labels, _ = self._best_path(loglikes)
+        return np.array(labels, int) - 1

@@ -18,12 +18,19 @@ T = TypeVar("T")
 class BySpeaker(Generic[T]):
     """Keeps entries on disk, and gives each back with its speaker's chain.
 
-    Without `utt2spk`, each utterance is a speaker of its own.
+    Without `utt2spk`, each utterance is a speaker of its own. `transforms` are fMLLR matrices by
+    speaker; if they are given, a speaker with none is skipped, as by transform-feats.
     """
 
-    def __init__(self, recogniser: Recogniser, utt2spk: Mapping[str, str] | None) -> None:
+    def __init__(
+        self,
+        recogniser: Recogniser,
+        utt2spk: Mapping[str, str] | None,
+        transforms: Mapping[str, Array] | None = None,
+    ) -> None:
         self.recogniser = recogniser
         self.utt2spk = utt2spk
+        self.transforms = transforms
         self.entries: Spool[T] = Spool()
         self.spk2utt: dict[str, list[str]] = defaultdict(list)
         self._moments: dict[str, Moments] = defaultdict(Moments)
@@ -40,6 +47,9 @@ class BySpeaker(Generic[T]):
         if not len(features):
             raise Skip("it has no frames")
         speaker = self._speaker(key)
+        if self.transforms is not None and speaker not in self.transforms:
+            hint = "; if they are by speaker, pass --utt2spk" if self.utt2spk is None else ""
+            raise Skip(f"--transforms has none for {speaker}{hint}")
         if key in self.entries:
             raise MfError("the key appears twice")
         self.recogniser.check_dim(features.shape[1])
@@ -52,7 +62,8 @@ class BySpeaker(Generic[T]):
 
     def chain(self, speaker: str) -> Chain:
         """From the speaker's features to the model's input."""
-        return self.recogniser.chain(self.recogniser.normaliser(self._moments[speaker]))
+        chain = self.recogniser.chain(self.recogniser.normaliser(self._moments[speaker]))
+        return chain if self.transforms is None else chain.adapted(self.transforms[speaker])
 
     def __len__(self) -> int:
         return sum(map(len, self.spk2utt.values()))

@@ -1,4 +1,4 @@
-"""Kaldi's transition model, as far as decoding needs it: the pdf of each transition-id."""
+"""Kaldi's transition model, as far as decoding needs it: the pdf and the phone of each id."""
 
 import numpy as np
 
@@ -60,14 +60,15 @@ def _text_topology(tokens: Tokens) -> Topology:
     return topology
 
 
-def read_transition_pdfs(tokens: Tokens) -> Array:
-    """Entry n is the pdf of transition-id n + 1."""
+def read_transitions(tokens: Tokens) -> tuple[Array, Array]:
+    """Pdfs and phones; entry n of each is that of transition-id n + 1."""
     if tokens.token() != "<TransitionModel>":
         raise MfError("it is no Kaldi acoustic model: <TransitionModel> was expected first")
     tokens.expect("<Topology>")
     topology = _binary_topology(tokens) if tokens.binary else _text_topology(tokens)
     form = tokens.expect("<Triples>", "<Tuples>")
     pdfs: list[int] = []
+    phones: list[int] = []
     for _ in range(tokens.count()):
         phone = tokens.integer()
         state = tokens.integer()
@@ -76,6 +77,7 @@ def read_transition_pdfs(tokens: Tokens) -> Array:
         if not 0 <= state < len(topology.get(phone, ())):
             raise MfError(f"damaged: the topology has no state {state} for phone {phone}")
         pdfs += [self_loop if target == state else forward for target in topology[phone][state]]
+        phones += [phone] * len(topology[phone][state])
         if len(pdfs) > len(tokens.content):
             raise MfError("damaged: it has more transitions than bytes")
     tokens.expect("</" + form[1:])
@@ -84,4 +86,4 @@ def read_transition_pdfs(tokens: Tokens) -> Array:
         raise MfError("damaged: its transitions and their probabilities differ in number")
     tokens.expect("</LogProbs>")
     tokens.expect("</TransitionModel>")
-    return np.array(pdfs)
+    return np.array(pdfs), np.array(phones)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.context import Moments
+from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.gmm.adaptation import FmllrEstimator, FmllrOptions
 from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.statics import Statics
@@ -23,11 +24,33 @@ _ENTROPY_WEIGHT = 0.5
 _SCORED_CELLS = 500_000  # Frames x Gaussians for each example; large models see fewer frames.
 
 
-def _speaker_chain(recogniser: Recogniser, features: Sequence[Array]) -> Chain:
-    moments = Moments()
-    for matrix in features:
-        moments.add(matrix)
-    return recogniser.chain(recogniser.normaliser(moments))
+def _speaker_chains(
+    recogniser: Recogniser, front: FrontEnd, output: Output, speech: Sequence[Utterance]
+) -> dict[int, Chain]:
+    """Each speaker's CMVN and, for a speaker-adapted model, fMLLR, from their clean speech."""
+    by_speaker = defaultdict(list)
+    for utterance in speech:
+        by_speaker[utterance.speaker].append(utterance)
+    energy = EnergyModel(front)
+    # As in steps/train_sat.sh, silence is left out.
+    options = FmllrOptions(silence_weight=0.0)
+    fmllr = FmllrEstimator(recogniser, options) if recogniser.alignment_model else None
+
+    chains = {}
+    for speaker, utterances in progress(by_speaker.items(), "Speakers", unit="spk"):
+        log_mels = (front.observe(utterance.samples).log_mel for utterance in utterances)
+        features = [output(log_mel, energy.estimate(log_mel)) for log_mel in log_mels]
+        moments = Moments()
+        for matrix in features:
+            moments.add(matrix)
+        chain = recogniser.chain(recogniser.normaliser(moments))
+        if fmllr:
+            pdfs = [utterance.pdfs for utterance in utterances if utterance.pdfs is not None]
+            chain = chain.adapted(fmllr.from_alignments(list(map(chain, features)), pdfs))
+        chains[speaker] = chain
+    if fmllr:
+        fmllr.report()
+    return chains
 
 
 class RecognitionLoss:
@@ -44,15 +67,7 @@ class RecognitionLoss:
         self.matrix = tensor(statics.matrix)
         self.energy_weights = tensor(statics.energy.log_weights)
         self.mean_normalised = tensor(recogniser.cmvn.normalised(statics.dim))
-
-        by_speaker = defaultdict(list)
-        for utterance in speech:
-            by_speaker[utterance.speaker].append(utterance)
-        self.chains: dict[int, Chain] = {}
-        for speaker, utterances in progress(by_speaker.items(), "Speakers", unit="spk"):
-            log_mels = (front.observe(utterance.samples).log_mel for utterance in utterances)
-            features = [output(log_mel, statics.energy.estimate(log_mel)) for log_mel in log_mels]
-            self.chains[speaker] = _speaker_chain(recogniser, features)
+        self.chains = _speaker_chains(recogniser, front, output, speech)
 
         model = recogniser.model
         precisions = 1 / model.variances

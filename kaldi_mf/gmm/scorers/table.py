@@ -25,12 +25,13 @@ class ScorerChoice:
 
     marginalise: str = option("uncertainty", "What becomes of unreliable cells", choices=SCORERS)
 
-    def scorer_for(self, recogniser: Recogniser) -> type[Scorer]:
-        """The mode's scorer, if it can serve this model."""
+    def scorer_for(self, recogniser: Recogniser, adapted: bool) -> type[Scorer]:
+        """The mode's scorer, if it can serve this model, with or without speakers' transforms."""
         scorer = SCORERS[self.marginalise]
-        if recogniser.lda is not None and not scorer.follows_projections:
+        if (adapted or recogniser.lda is not None) and not scorer.follows_projections:
+            projection = "--transforms" if adapted else "this model's LDA (final.mat)"
             raise MfError(
-                f"--marginalise={self.marginalise} cannot pass through this model's LDA "
-                "(final.mat); use --marginalise=uncertainty"
+                f"--marginalise={self.marginalise} cannot pass through {projection}; "
+                "use --marginalise=uncertainty"
             )
         return scorer
