@@ -4,9 +4,11 @@ import os
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kaldi_mf.arrays import Array, checked_matrix, checked_samples, warn_of_scale
+from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.frontend.pitch import append_pitch, split_pitch
@@ -16,7 +18,7 @@ from kaldi_mf.options import Option, checked_values, in_keywords
 from kaldi_mf.pipeline import ALL_OPTIONS, Pipeline
 from kaldi_mf.stream import Stream
 
-_KEYWORDS = ("features", "config", "clean", "noise", *ALL_OPTIONS)
+_KEYWORDS = ("features", "config", "clean", "noise", "sample_rate", *ALL_OPTIONS)
 
 
 class Extractor:
@@ -98,10 +100,27 @@ class Extractor:
         _, pitch = split_pitch(checked_matrix(log_mel, "the log-Mel"))
         return append_pitch(features, pitch).copy()
 
-    def stream(self) -> Stream:
-        """A new stream. All streams of one extractor share its loaded model."""
+    def enhance(self, samples: ArrayLike, sample_rate: float | None = None) -> Array:
+        """Cleaner audio: as many samples, at their own rate and with no delay, as float32."""
         with in_keywords(_KEYWORDS):
-            return Stream(self._online)
+            mono = checked_samples(samples)
+            warn_of_scale(mono, stacklevel=2)
+            rate = self._pipeline.front.options.sample_frequency
+            if sample_rate is not None:
+                rate = ALL_OPTIONS["sample_frequency"].checked("sample_rate", sample_rate)
+            return np.concatenate([*self._audio_filter.blocks(mono[:, None], rate)])[:, 0]
+
+    def stream(self, *, features: bool = True, audio: bool = False) -> Stream:
+        """A new stream, which keeps features for `take`, audio for `take_audio`, or both.
+
+        All streams of one extractor share its loaded model.
+        """
+        with in_keywords(_KEYWORDS):
+            return Stream(self._online, features, audio)
+
+    @cached_property
+    def _audio_filter(self) -> AudioFilter:
+        return AudioFilter(self._values)
 
     @cached_property
     def _online(self) -> Pipeline:

@@ -16,9 +16,11 @@ from kaldi_mf.frontend.options import FrontOptions, OutputOptions
 from kaldi_mf.frontend.outputs import Output
 from kaldi_mf.frontend.products import Product, TiledProduct
 from kaldi_mf.frontend.sources import Source
-from kaldi_mf.masks.base import TrainedEstimator
+from kaldi_mf.masks.base import MaskEstimate, TrainedEstimator
+from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.masks.table import MASKS, MaskFinish
+from kaldi_mf.network.names import BUILT_IN_NETWORKS
 from kaldi_mf.options import build, option, options_of
 from kaldi_mf.reconstruct.base import Estimate, Reconstruction
 from kaldi_mf.reconstruct.lsa import Lsa
@@ -34,6 +36,13 @@ WINDOW_FRAMES, MARGIN_FRAMES = 6000, 300
 class MaskChoice:
     mask: str = option("neural", "The mask estimator", choices=MASKS)
     online: bool = option(False, "Use the low-latency form, which gives what a stream gives")
+    strength: float = option(
+        1.0,
+        "0 leaves the input as it is; 0.5 suits a recogniser that was trained on noise; "
+        "1 removes all the noise and echo that it can",
+        low=0,
+        high=1,
+    )
 
 
 @dataclass(frozen=True)
@@ -70,10 +79,25 @@ class Pipeline:
         self.estimator = build(MASKS[choice.mask], values, front=front, tracker=self.tracker)
         self.threshold = self.finish.threshold(self.estimator)
         self._reconstructions: dict[str, Reconstruction] = {}
-        if values.get("mask_model") and not isinstance(self.estimator, TrainedEstimator):
+        self.strength = choice.strength
+        if isinstance(self.estimator, NeuralMask) and self.applies_gains_alone:
+            self.estimator = replace(self.estimator, strength=choice.strength)
+        model_file = values.get("mask_model", "") not in ("", *BUILT_IN_NETWORKS)
+        if model_file and not isinstance(self.estimator, TrainedEstimator):
             raise MfError(f"--mask={choice.mask} takes no --mask-model")
         if self.online:
             self.check_streamable()
+
+    @property
+    def applies_gains_alone(self) -> bool:
+        """Whether the network's gains reach the output with no other method in between.
+
+        Then the network serves the strength itself. Otherwise the strength scales the change.
+        """
+        median = max(self.finish.median_frames, self.finish.median_channels) > 1
+        altered = median or self.finish.binary_mask or self.lsa.lsa or self.peaks.peak_isolation
+        as_gain = self.method_for(None) in ("ratio", "none")
+        return isinstance(self.estimator, NeuralMask) and as_gain and not altered
 
     def check_streamable(self) -> None:
         blocked = {
@@ -135,6 +159,29 @@ class Pipeline:
             energy = self.energy.after(log_mel, noisy, measured)
         return Result(noisy, log_mel, mask, measured, energy, estimate.variance)
 
+    def _weakened(self, result: Result, observed: Observation) -> Result:
+        """A share `strength` of the way from what was observed to the result."""
+        if self.strength == 1:
+            return result
+
+        def between(before: Array, after: Array) -> Array:
+            return (before + self.strength * (after - before)).astype(np.float32)
+
+        log_mel, energy = between(observed.log_mel, result.log_mel), result.log_energy
+        if energy is not None and result.noisy_energy is not None:
+            energy = self.energy.after(log_mel, result.noisy, result.noisy_energy)
+        variance = None if result.variance is None else self.strength**2 * result.variance
+        return replace(result, log_mel=log_mel, log_energy=energy, variance=variance)
+
+    def apply(self, observed: Observation, estimate: MaskEstimate | None, method: str) -> Result:
+        """All that follows the mask."""
+        mask = estimate.mask if estimate else None
+        result = self.restore(self._enhanced(observed), mask, method)
+        if estimate and estimate.band_gains is not None and self.applies_gains_alone:
+            gains = estimate.band_gains if method == "ratio" else None
+            return replace(result, band_gains=gains)
+        return self._weakened(result, observed)
+
     def _windows(
         self, source: Source, given: Array | None, masks: bool, method: str
     ) -> Iterator[Result]:
@@ -144,10 +191,11 @@ class Pipeline:
         for start, stop in pairwise([*starts, source.frames]):
             frames = range(max(0, start - MARGIN_FRAMES), min(source.frames, stop + MARGIN_FRAMES))
             observed = source.observe(frames)
-            mask = None if given is None else given[frames.start : frames.stop]
-            if mask is None and masks:
-                mask = self.finish(self.estimator(observed), self.estimator)
-            result = self.restore(self._enhanced(observed), mask, method)
+            estimate = None if given is None else MaskEstimate(given[frames.start : frames.stop])
+            if estimate is None and masks:
+                estimate = self.estimator.estimate(observed)
+                estimate = replace(estimate, mask=self.finish(estimate.mask, self.estimator))
+            result = self.apply(observed, estimate, method)
             yield result.rows(slice(start - frames.start, stop - frames.start))
 
     def _pieces(self, source: Source, masks: bool, method: str) -> Iterator[Result]:
@@ -172,9 +220,15 @@ class Pipeline:
             return Result(empty, empty, empty, empty[:, 0], empty[:, 0])
         method = method or self.method_for(given)
         masks = want_mask or method != "none"
+        return joined(self.parts(source, given, masks, method), source.frames)
+
+    def parts(
+        self, source: Source, given: Array | None, masks: bool, method: str
+    ) -> Iterator[Result]:
+        """The result, a minute or less at a time."""
         if self.online and given is None:
-            return joined(self._pieces(source, masks, method), source.frames)
-        return joined(self._windows(source, given, masks, method), source.frames)
+            return self._pieces(source, masks, method)
+        return self._windows(source, given, masks, method)
 
     def features(self, result: Result, first_frame: int = 0) -> Array:
         product: Product = TiledProduct(first_frame) if self.online else np.matmul
@@ -200,12 +254,13 @@ class OnlineRun:
                 self.log_energy = None
             else:
                 self.log_energy = np.concatenate([self.log_energy, observed.log_energy])
-        mask, ready = None, len(self.log_mel)
+        estimate, ready = None, len(self.log_mel)
         if self.masks:
             pipeline = self.pipeline
-            mask = pipeline.finish.thresholded(self.masks(observed, final), pipeline.estimator)
-            ready = len(mask)
+            estimate = self.masks(observed, final)
+            mask = pipeline.finish.thresholded(estimate.mask, pipeline.estimator)
+            estimate, ready = replace(estimate, mask=mask), len(mask)
         log_mel, self.log_mel, energy = self.log_mel[:ready], self.log_mel[ready:], None
         if self.log_energy is not None:
             energy, self.log_energy = self.log_energy[:ready], self.log_energy[ready:]
-        return self.pipeline.restore(Observation(log_mel, energy), mask, self.method)
+        return self.pipeline.apply(Observation(log_mel, energy), estimate, self.method)

@@ -10,12 +10,17 @@ from kaldi_mf.arrays import Array
 
 @dataclass(frozen=True)
 class Result:
+    """Matrices are frames x Mel channels, and energies have one value a frame."""
+
     noisy: Array
     log_mel: Array
     mask: Array | None = None
     noisy_energy: Array | None = None
     log_energy: Array | None = None
     variance: Array | None = None
+    band_gains: Array | None = (
+        None  # The network's gains on power, where they alone made `log_mel`.
+    )
 
     def rows(self, rows: slice) -> "Result":
         parts = {name: part[rows] for name, part in vars(self).items() if part is not None}
@@ -29,7 +34,8 @@ def joined(results: Iterator[Result], frames: int) -> Result:
     for result in results:
         if len(result.noisy) == frames:
             return result
-        for name, part in vars(result).items():
+        # Only audio needs the bands' gains, and it is made part by part.
+        for name, part in vars(replace(result, band_gains=None)).items():
             if part is not None:
                 if name not in whole:
                     whole[name] = np.empty((frames, *part.shape[1:]), np.float32)

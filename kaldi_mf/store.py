@@ -18,7 +18,7 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.options import checked_values, flag, options_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It added `architecture`. A file without one is still written as version 1.
 MAX_BYTES = 2**29
 BUILT_IN = Path(__file__).parent / "models"
 
@@ -49,14 +49,17 @@ class StoredModel:
     arrays: Mapping[str, Array]
     portable: bool = False  # Serves other front ends than its own, as the built-in models do.
     path: str = ""
+    architecture: Mapping[str, Any] | None = None  # Of a network.
 
     def save(self, path: str | Path) -> None:
-        header = {
-            "version": FORMAT_VERSION,
+        header: dict[str, Any] = {
+            "version": 1,
             "kind": self.kind,
             "portable": self.portable,
             "front": _defining(self.front),
         }
+        if self.architecture:
+            header |= {"version": 2, "architecture": self.architecture}
         members: dict[str, Any] = {"header": np.array(json.dumps(header)), **self.arrays}
         content = io.BytesIO()
         np.savez_compressed(content, **members)
@@ -110,13 +113,15 @@ def _read(path: str | Path) -> StoredModel:
     if "header" not in arrays:
         raise ValueError("it has no header")
     header = json.loads(str(arrays.pop("header")))
-    if header["version"] != FORMAT_VERSION:
+    if header["version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"its format version is {header['version']}, and this release reads "
+            f"its format version is {header['version']}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade kaldi_mf"
         )
     front = FrontOptions(**checked_values(header["front"], options_of(FrontOptions)))
-    return StoredModel(str(header["kind"]), front, arrays, bool(header["portable"]), str(path))
+    architecture = dict(header["architecture"]) if header["version"] > 1 else None
+    kind, portable = str(header["kind"]), bool(header["portable"])
+    return StoredModel(kind, front, arrays, portable, str(path), architecture)
 
 
 def load_model(path: str | Path, front: FrontOptions, *kinds: str) -> StoredModel:

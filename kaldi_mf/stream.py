@@ -1,4 +1,4 @@
-"""Features from audio that is still arriving."""
+"""Features, or cleaner audio, from audio that is still arriving."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.products import TiledProduct
 from kaldi_mf.pipeline import WINDOW_FRAMES, OnlineRun, Pipeline
 from kaldi_mf.result import Result
+from kaldi_mf.synthesis.synthesiser import Synthesiser
 
 
 class Stream:
@@ -18,12 +19,15 @@ class Stream:
     Use each stream from one thread at a time; different streams may run side by side.
     """
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, features: bool = True, audio: bool = False) -> None:
         self._pipeline, self._options = pipeline, pipeline.front.options
         self._run = OnlineRun(pipeline, True, True, pipeline.method_for(None))
         self._samples = np.zeros(0, np.float32)
         self._dropped = self._analysed = self._returned = 0
         self._finished = False
+        self._keeps_features = features
+        self._synthesiser = Synthesiser(pipeline.front) if audio else None
+        self._audio = [np.zeros(0, np.float32)]
         self._features = [np.zeros((0, pipeline.output.dim), np.float32)]
         self._masks = [np.zeros((0, self._options.num_mel_bins), np.float32)]
 
@@ -40,6 +44,8 @@ class Stream:
         if self._analysed < 100:  # Later on, a faint chunk is just a pause.
             warn_of_scale(chunk, stacklevel=2)
         self._samples = np.concatenate([self._samples, chunk.astype(np.float32)])
+        if self._synthesiser:
+            self._synthesiser.add_samples(chunk)
         total, options = self._dropped + len(self._samples), self._options
         first_end = framing.first_sample(0, options) + options.window_size
         self._advance(1 + (total - first_end) // options.window_shift)
@@ -50,12 +56,27 @@ class Stream:
             self._advance(framing.count_frames(self._dropped + len(self._samples), self._options))
             self._finished = True
             self._keep(self._run(None, final=True))
+            if self._synthesiser:
+                self._audio.append(self._synthesiser.finish())
 
     def take(self) -> tuple[Array, Array]:
         """The features and the mask of the frames that became ready since the last call."""
+        if not self._keeps_features:
+            raise MfError("this stream keeps no features; start one with stream(features=True)")
         features, mask = np.concatenate(self._features), np.concatenate(self._masks)
         del self._features[1:], self._masks[1:]
         return features, mask
+
+    def take_audio(self) -> Array:
+        """The enhanced samples that became ready since the last call, as float32.
+
+        They are at most 80 ms behind the input. In the end there are as many as went in.
+        """
+        if not self._synthesiser:
+            raise MfError("this stream makes no audio; start one with stream(audio=True)")
+        audio = np.concatenate(self._audio)
+        del self._audio[1:]
+        return audio
 
     def _advance(self, stop: int) -> None:
         while self._analysed < stop:
@@ -70,7 +91,11 @@ class Stream:
         self._samples, self._dropped = self._samples[drop:], self._dropped + drop
 
     def _keep(self, result: Result) -> None:
-        if len(result.log_mel) and result.mask is not None:
+        if not len(result.log_mel) or result.mask is None:
+            return
+        if self._synthesiser:
+            self._audio.append(self._synthesiser.add_result(result))
+        if self._keeps_features:
             self._features.append(self._pipeline.features(result, self._returned))
             self._masks.append(result.mask)
             self._returned += len(result.mask)

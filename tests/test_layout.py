@@ -1,5 +1,7 @@
 import ast
 import re
+import subprocess
+import sys
 
 from support import ROOT
 
@@ -9,12 +11,15 @@ LAYERS = [
     "io frontend maths",
     "store",
     "priors",
+    "network",
     "masks gmm",
     "reconstruct",
     "pipeline",
-    "stream training",
-    "extractor",
-    "cli lhotse __init__",
+    "synthesis training",
+    "stream",
+    "audio_filter",
+    "extractor tuning",
+    "cli lhotse torch __init__",
 ]
 
 
@@ -29,7 +34,22 @@ def test_imports_point_one_way():
 
 
 def test_heavy_libraries_stay_in_their_place():
-    for library, allowed in {"kaldiio": "io/matrices.py", "torch": "training/|lhotse.py"}.items():
+    for library, allowed in {
+        "kaldiio": "io/matrices.py",
+        "torch": "training/|network/|lhotse/|torch.py|train_mask.py",
+    }.items():
         for path in (ROOT / "kaldi_mf").rglob("*.py"):
             if re.search(rf"^\s*(import|from) {library}\b", path.read_text(), re.MULTILINE):
                 assert re.search(allowed, str(path))
+
+
+def test_features_and_audio_need_neither_pytorch_nor_the_decoders():
+    """Vosk's library hangs in a process that has loaded kaldifst or kaldi-decoder."""
+    program = (
+        "import sys, numpy, kaldi_mf, kaldi_mf.cli.enhance; audio = numpy.arange(9000) % 999;"
+        "front = kaldi_mf.Extractor(); front.compute(audio); front.enhance(audio);"
+        "front.stream(audio=True).accept_waveform(audio);"
+        "print({'torch', 'onnx', 'kaldifst', 'kaldi_decoder', 'onnxruntime'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout == "{'onnxruntime'}\n", done.stderr

@@ -15,8 +15,8 @@ from kaldi_mf.masks.bayes import Classifier
 from kaldi_mf.masks.chi2 import Chi2Mask, filter_freedom, trained_freedom
 from kaldi_mf.masks.confidence import within_any
 from kaldi_mf.masks.noise import NoiseTracker
-from kaldi_mf.masks.running import RunningFloor, RunningSum, decaying_sums
 from kaldi_mf.masks.table import MASKS
+from kaldi_mf.maths.running import RunningFloor, RunningSum, decaying_sums
 
 FRONT = FrontEnd(FrontOptions())
 ESTIMATED = [name for name in MASKS if name != "oracle"]

@@ -3,7 +3,6 @@
 Release 0.1.0 (commit 76fcb64) wrote all of data/release by running these same cases.
 """
 
-import dataclasses
 import importlib
 import inspect
 import json
@@ -18,8 +17,8 @@ from support import DATA, ROOT, TOY, optional, read_ark
 
 from kaldi_mf import Extractor, MfError
 
-# The --mask-model that selects the release's network; empty while that is the default.
-RELEASE_NETWORK = ""
+# The --mask-model that selects the release's network.
+RELEASE_NETWORK = "0.1"
 
 RELEASE = DATA / "release"
 COMMANDS = dict(
@@ -29,7 +28,7 @@ COMMANDS = dict(
 )
 FLAGS = json.loads((RELEASE / "flags.json").read_text())
 PYTHON = json.loads((RELEASE / "python.json").read_text())
-NETWORK = {"mask_model": RELEASE_NETWORK} if RELEASE_NETWORK else {}
+NETWORK = {"mask_model": RELEASE_NETWORK}
 STRIDE = 4  # Every fourth frame is stored, to keep the file small.
 
 
@@ -54,7 +53,7 @@ def samples(name="noisy"):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_executables_write_what_they_wrote(mf, inputs, name):
-    network = f"--mask-model={RELEASE_NETWORK}" if RELEASE_NETWORK else ""
+    network = f"--mask-model={RELEASE_NETWORK}"
     mf(*COMMANDS[name].replace("NETWORK", network).split())
     assert_as_released(name, read_ark("out")["utt"])
 
@@ -106,8 +105,6 @@ def test_stored_lhotse_configs_give_what_they_gave(name):
     lhotse = optional("lhotse")
     optional("kaldi_mf.lhotse")
     extractor = lhotse.FeatureExtractor.from_yaml(RELEASE / f"lhotse-{name}.yml")
-    if extractor.config.mask == "neural":
-        extractor = type(extractor)(dataclasses.replace(extractor.config, **NETWORK))
     audio = samples().astype(np.float32) / 32768
     assert_as_released(f"lhotse/{name}/features", extractor.extract(audio, 16000))
     assert_as_released(f"lhotse/{name}/mask", extractor.extract_mask(audio, 16000))

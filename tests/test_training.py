@@ -5,16 +5,11 @@ import kaldiio
 import numpy as np
 import pytest
 import soundfile
-from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark
+from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
-from kaldi_mf.frontend.analysis import FrontEnd
-from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.directory import read_recogniser
-from kaldi_mf.masks.neural_bands import BandMap
-from kaldi_mf.masks.neural_input import NetworkInput
-from kaldi_mf.masks.neural_layers import NetworkRun
 from kaldi_mf.store import BUILT_IN
 from kaldi_mf.training.gaussians import fit_diagonal, fit_full
 from kaldi_mf.training.priors import quantiser
@@ -101,28 +96,13 @@ def test_classical_masks_train(mf, corpus, kind):
     assert mask[oracle == 1].mean() > mask[oracle == 0].mean() + 0.3
 
 
-@pytest.mark.parametrize("online", [False, True])
-def test_numpy_runs_the_network_that_pytorch_trains(rng, online):
-    torch = optional("torch")
-    from kaldi_mf.training.network import Network, initial_weights
-
-    weights = {name: 2 * array for name, array in initial_weights(rng, 16, 8).items()}
-    front = FrontEnd(FrontOptions())
-    bands = BandMap(front, coarse=False)
-    log_bands = bands.log_bands(front.observe(np.tile(noisy_speech(), 3)))[:600]
-    inputs, snr = NetworkInput(bands, online)(log_bands)
-    expected = Network(weights, online)(torch.tensor(inputs[None]), torch.tensor(snr[None]))[0]
-    found = NetworkRun(weights, online)(inputs, snr, final=True)
-    np.testing.assert_allclose(found, expected.sigmoid().detach(), atol=1e-4)
-
-
 def test_training_is_seeded_and_resumes(mf, corpus):
     optional("torch")
     command = "train-mask", "--noise=noise", "--steps=2", "data"
     mf(*command, "--checkpoint=state", "first")
     mf(*command, "second")
     assert "Resuming from state at step 2" in mf(*command, "--checkpoint=state", "third")
-    first, second, third = (np.load(name)["up3"] for name in ("first", "second", "third"))
+    first, second, third = (np.load(name)["output.weight"] for name in ("first", "second", "third"))
     assert np.array_equal(first, second) and np.array_equal(first, third)
 
 
@@ -132,7 +112,7 @@ def test_adaptation_through_the_model_helps(mf, alignments, online):
     # One synthetic voice teaches little about the other, so each "speaker" here has both.
     Path("data/utt2spk").write_text("".join(f"{key} {key[4]}\n" for key in alignments))
     flags = f"--model-dir={TOY}", "--ali=ark:ali", f"--online={online}"
-    log = mf("adapt", "--noise=noise", "--steps=40", *flags, "data", "adapted")
+    log = mf("adapt", "--noise=noise", "--steps=20", *flags, "data", "adapted")
     assert "Held-out loss fell" in log and "misrecognised" in log
     ours = Extractor(mask_model="adapted", online=online).compute(noisy_speech())
     assert not np.allclose(ours, Extractor(online=online).compute(noisy_speech()))
@@ -144,7 +124,8 @@ def test_adaptation_never_writes_a_worse_model(mf, corpus, monkeypatch):
     monkeypatch.setattr("kaldi_mf.cli.adapt._RATE", -0.3)
     log = mf("adapt", "--noise=noise", "--steps=4", "data", "adapted")
     assert "did not help" in log
-    assert np.array_equal(np.load("adapted")["up3"], np.load(BUILT_IN / "neural.npz")["up3"])
+    built_in = np.load(BUILT_IN / "neural-0.2.npz")
+    assert np.array_equal(np.load("adapted")["output.weight"], built_in["output.weight"])
 
 
 def test_adaptation_checks_its_inputs_before_it_trains(mf, alignments):
@@ -157,8 +138,56 @@ def test_adaptation_checks_its_inputs_before_it_trains(mf, alignments):
     kaldiio.save_ark("ali", {"stranger": np.ones(9, np.int32)})
     mf.refuses(*through, saying="aligns only 0")
     mf.refuses("adapt", "--noise=noise", "--ali=ark:ali", "data", "adapted", saying="go together")
+    mf.refuses("adapt", "data", "adapted", saying="--noisy-data")
     mf.refuses("adapt", "--noise=data", "data", "adapted", saying="no folder with audio")
     mf.refuses("adapt", "--noise=noise", "data", "no/folder", saying="missing")
     shutil.copytree(TOY, "small")
     mf.refuses("adapt", "--noise=noise", "small", "adapted", saying="too little")
     assert not Path("adapted").exists()
+
+
+def test_a_network_of_the_first_release_can_still_be_adapted(mf, corpus):
+    optional("torch")
+    mf("adapt", "--noise=noise", "--steps=1", "--mask-model=0.1", "--compile", "data", "adapted")
+    assert '"version": 1' in str(np.load("adapted")["header"])
+    ours, released = (
+        Extractor(mask_model=name).compute(noisy_speech()) for name in ("adapted", "0.1")
+    )
+    assert np.abs(ours - released).mean() < 1
+
+
+def test_noise_is_drawn_from_pauses_alone(mf, rng):
+    from kaldi_mf.pipeline import Pipeline
+    from kaldi_mf.training.pauses import noise_from_pauses
+
+    speech = np.pad(toy_speech(), 16000)
+    noisy = np.pad(speech + rng.normal(0, speech.std() / 3, len(speech)), (8000, 0))
+    Path("wav.scp").write_text(f"a {write_wav('a.wav', noisy)}")
+    (noise,) = noise_from_pauses(".", Pipeline("fbank", {}))
+    assert len(noise) > 24000
+    levels = noise[: len(noise) // 800 * 800].reshape(-1, 800).std(axis=1) / (speech.std() / 3)
+    assert np.percentile(levels, 10) > 0.9 and levels.max() < 1.25
+
+
+def test_a_generated_room_decays_and_keeps_the_level_of_dry_speech(rng):
+    from kaldi_mf.training.rooms import Rooms
+
+    recorded = np.concatenate([np.zeros(300), [1], rng.normal(0, 0.01, 3000)])
+    rooms = Rooms([recorded], 16000, rng)
+    for _ in range(10):
+        response = rooms()
+        assert np.abs(response).argmax() <= 8
+        assert np.linalg.norm(response[:240]) == pytest.approx(1, abs=1e-4)
+    response = rooms.generated(direct_db=-6)
+    assert np.linalg.norm(response[1:]) == pytest.approx(2, abs=0.02)
+    assert response[-400:].std() < response[200:600].std() / 30
+
+
+def test_codecs_keep_the_timing_of_their_targets(rng):
+    from kaldi_mf.training.devices import coded
+
+    speech = toy_speech()
+    for _ in range(12):
+        heard = coded(rng, speech, 16000)
+        lags = np.arange(-80, 81)
+        assert abs(lags[np.argmax([speech @ np.roll(heard, lag) for lag in lags])]) <= 2

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kaldi_mf.arrays import Array
 from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
-from kaldi_mf.cli.training import NetworkOptions, check_target, starting_weights
+from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.context import Moments
 from kaldi_mf.frontend.framing import count_frames
@@ -19,18 +20,25 @@ from kaldi_mf.gmm.model import AcousticModel
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.tables import integer_table
-from kaldi_mf.masks.neural_layers import model_kind
 from kaldi_mf.options import build, option, options_of
 from kaldi_mf.pipeline import FRONT_OPTIONS, Pipeline
-from kaldi_mf.store import BUILT_IN, StoredModel
-from kaldi_mf.training.corpus import Corpus, read_corpus
+from kaldi_mf.training.corpus import (
+    LEAST_NOISE_SECONDS,
+    Corpus,
+    read_corpus,
+    read_noises,
+    require_seconds,
+)
 
 _RATE = 1.5e-3
 _WORST_MEAN_RANK = 0.15  # The share of pdfs that beat the aligned one.
 
 
 @dataclass(frozen=True)
-class BackEnd:
+class Adaptation:
+    noisy_data: str = option(
+        "", "Data directory of noisy speech, with no transcripts; its pauses serve as --noise"
+    )
     model_dir: str = option("", "Kaldi GMM model directory to train through; it is only read")
     ali: str = option("", "That model's alignments of the data, as 'ark:gunzip -c ali.*.gz|'")
 
@@ -51,7 +59,7 @@ def _aligned(corpus: Corpus, rspecifier: str, model: AcousticModel, front: Front
         log.warning(
             "%d utterances have no alignment, and are left out", len(utterances) - len(kept)
         )
-    return Corpus(list(kept), list(kept.values()), corpus.noises)
+    return replace(corpus, keys=list(kept), speech=list(kept.values()))
 
 
 def _check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> None:
@@ -72,10 +80,25 @@ def _check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> No
         )
 
 
+def _noises(folder: str, noisy_data: str, pipeline: Pipeline) -> list[Array]:
+    rate = int(pipeline.front.options.sample_frequency)
+    if not folder and not noisy_data:
+        raise MfError("give --noise, a folder of noise, or --noisy-data, recordings with pauses")
+    noises = read_noises(folder, rate) if folder else []
+    if noisy_data:
+        from kaldi_mf.training.pauses import noise_from_pauses
+
+        pauses = noise_from_pauses(noisy_data, pipeline)
+        require_seconds(pauses, rate, LEAST_NOISE_SECONDS, f"the pauses' part of {noisy_data}")
+        log.info("Found %.0f s of noise in pauses", sum(map(len, pauses)) / rate)
+        noises += pauses
+    return noises
+
+
 def run(values: Values, arguments: list[str]) -> int:
     started = time.monotonic()
     data_dir, target = arguments
-    own, options = build(BackEnd, values), build(NetworkOptions, values)
+    own, options = build(Adaptation, values), build(NetworkOptions, values)
     if bool(own.model_dir) != bool(own.ali):
         raise MfError("--model-dir and --ali go together: give both or neither")
     read = [own.ali, options.mask_model, *models.model_files(own.model_dir or data_dir, values)]
@@ -85,38 +108,35 @@ def run(values: Values, arguments: list[str]) -> int:
         recogniser, kind, values = models.open_model(own.model_dir, values)
     pipeline = Pipeline(kind, {name: values[name] for name in FRONT_OPTIONS.keys() & values})
     front = pipeline.front
-    corpus = read_corpus(data_dir, options.noise, front.options)
+    noises = _noises(options.noise, own.noisy_data, pipeline)
+    corpus = read_corpus(data_dir, noises, options.rooms, front.options)
     seen = len(corpus.speech)
     if recogniser:
         corpus = _aligned(corpus, own.ali, recogniser.model, front.options)
         _check_fit(corpus, recogniser, pipeline)
 
-    from kaldi_mf.training import fit, neural
+    from kaldi_mf.network.storing import starting_network, to_stored
+    from kaldi_mf.training.adaptation import adapt
+    from kaldi_mf.training.fit import Schedule
 
-    path = options.mask_model or str(BUILT_IN / f"{model_kind(options.online)}.npz")
+    start = starting_network(options.mask_model, front.options, options.online)
     seconds = 60 * options.minutes - (time.monotonic() - started)
-    weights = neural.adapt(
-        corpus,
-        front,
-        starting_weights(path, front.options, options.online),
-        fit.Schedule(options.learning_rate or _RATE, seconds, options.steps),
-        online=options.online,
-        back_end=(recogniser, pipeline.output) if recogniser else None,
-        compiled=options.compile,
-    )
-    StoredModel(model_kind(options.online), front.options, weights).save(target)
+    schedule = Schedule(options.learning_rate or _RATE, seconds, options.steps)
+    back_end = (recogniser, pipeline.output) if recogniser else None
+    to_stored(adapt(start, corpus, front, schedule, back_end), front.options).save(target)
     return finish(len(corpus.speech), seen)
 
 
 main = Tool(
     "mf-adapt",
     """
-    Fit the mask network to a clean training directory and a folder of noise; use the result
-    with --mask-model. It holds out some speakers, and keeps the weights that serve them best.
+    Fit the mask network to a clean training directory, and to a folder of noise or to noisy
+    recordings; use the result with --mask-model. It holds out some speakers, and keeps the weights
+    that serve them best.
     """,
     "<data-dir> <mask-model-out>",
     {
-        "Options": options_of(NetworkOptions, BackEnd) | models.MODEL_FEATS,
+        "Options": options_of(NetworkOptions, Adaptation) | models.MODEL_FEATS,
         "Front end options": FRONT_OPTIONS,
     },
     run,

@@ -122,9 +122,9 @@ class Tool:
         except MemoryError:
             log.error("out of memory; split long recordings with a segments file")
         except ModuleNotFoundError as error:
-            if error.name != "torch":
+            if error.name not in ("torch", "onnx"):
                 raise
-            log.error("training needs PyTorch: install kaldi_mf with the extra [train]")
+            log.error("this needs PyTorch and ONNX: install kaldi_mf with the extra [train]")
         finally:
             log.removeHandler(handler)
             forget_read_ahead()

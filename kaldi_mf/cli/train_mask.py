@@ -1,14 +1,14 @@
 """mf-train-mask"""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
-from kaldi_mf.cli.training import NetworkOptions, check_target, starting_weights
+from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
@@ -16,13 +16,13 @@ from kaldi_mf.frontend.sources import AudioSource
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.streams import naming
 from kaldi_mf.masks.chi2 import trained_freedom
-from kaldi_mf.masks.neural_layers import model_kind
 from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.network.architecture import STANDARD
 from kaldi_mf.options import build, option, options_of
 from kaldi_mf.store import StoredModel
-from kaldi_mf.training.corpus import read_corpus
+from kaldi_mf.training.corpus import Corpus, read_corpus, read_noises
 
-_RATE = 5e-3
+_RATE = 4e-3
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,21 @@ def _chi2(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, 
     return StoredModel("chi2", front.options, {"freedom": trained_freedom(frames, *sums)}), count
 
 
+def _corpus(data_dir: str, front: FrontEnd, options: NetworkOptions) -> Corpus:
+    noises = read_noises(options.noise, int(front.options.sample_frequency))
+    return read_corpus(data_dir, noises, options.rooms, front.options)
+
+
 def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
     from kaldi_mf.training.bayes import train_bayes
     from kaldi_mf.training.examples import Examples
 
     own, rng = build(MaskTraining, values), np.random.default_rng(front.options.seed)
-    corpus = read_corpus(data_dir, values.get("noise", ""), front.options)
-    varied = {"general": own.portable, "online": False, "synthetic_noise": own.synthetic_noise}
-    parts = [Examples(front, part, corpus.noises, rng=rng, **varied) for part in corpus.split(rng)]
+    corpus = _corpus(data_dir, front, build(NetworkOptions, values))
+    varied = {"general": own.portable, "synthetic_noise": own.synthetic_noise}
+    parts = [
+        Examples(front, corpus, part, in_rooms=0, rng=rng, **varied) for part in corpus.split(rng)
+    ]
     sizes = {"mixtures": own.bayes_mixtures, "components": own.bayes_components}
     model = train_bayes(parts[0], parts[1], build(NoiseTracker, values), snr=own.bayes_snr, **sizes)
     return model, len(corpus.speech)
@@ -67,30 +74,33 @@ def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel,
 
 def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
     started = time.monotonic()
-    from kaldi_mf.training import fit, network, neural
+    import torch
+
+    from kaldi_mf.network.model import MaskNetwork
+    from kaldi_mf.network.storing import starting_network, to_stored
+    from kaldi_mf.training.fit import Schedule
+    from kaldi_mf.training.general import train_general
 
     own, options = build(MaskTraining, values), build(NetworkOptions, values)
     if own.checkpoint:
         check_target(own.checkpoint, data_dir, [options.mask_model])
+    torch.manual_seed(front.options.seed)
     if options.mask_model:
-        start = starting_weights(options.mask_model, front.options, options.online)
+        network = starting_network(options.mask_model, front.options, options.online)
     else:
-        start = network.initial_weights(np.random.default_rng(front.options.seed))
-    corpus, fronts = read_corpus(data_dir, options.noise, front.options), [front]
-    if own.portable and front.options.sample_frequency > 8000:
-        fronts.append(FrontEnd(replace(front.options, sample_frequency=8000.0, high_freq=0.0)))
+        network = MaskNetwork(STANDARD, options.online)
+    corpus = _corpus(data_dir, front, options)
     seconds = 60 * options.minutes - (time.monotonic() - started)
-    weights = neural.train_general(
+    train_general(
+        network,
         corpus,
-        fronts,
-        start,
-        fit.Schedule(options.learning_rate or _RATE, seconds, options.steps),
-        online=options.online,
+        front.options,
+        Schedule(options.learning_rate or _RATE, seconds, options.steps),
+        portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
-        compiled=options.compile,
     )
-    weights = network.sharpened(weights, own.sharpen)
-    return StoredModel(model_kind(options.online), front.options, weights), len(corpus.speech)
+    network.sharpen(own.sharpen)
+    return to_stored(network, front.options), len(corpus.speech)
 
 
 def run(values: Values, arguments: list[str]) -> int:

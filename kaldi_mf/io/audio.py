@@ -23,8 +23,8 @@ from kaldi_mf.io.wav import (
 
 MAX_AUDIO_BYTES = 2**31
 _ESPNET_MAGIC = b"AUDIO"
-_TRUNCATED = "is truncated or damaged; using the part that can be read"
-_UNDERSTATED = "goes on past the size in its header; using only that much, as Kaldi does"
+TRUNCATED = "is truncated or damaged; using the part that can be read"
+UNDERSTATED = "goes on past the size in its header; using only that much, as Kaldi does"
 _LEAST_SURPLUS = 1024
 
 
@@ -52,7 +52,7 @@ def _to_the_end(stream: Readable) -> bytearray:
     return data
 
 
-def _samples_follow(stream: Readable) -> bool:
+def samples_follow(stream: Readable) -> bool:
     """Whether what follows a data chunk is more audio, rather than tags or padding."""
     following = read_up_to(stream, _LEAST_SURPLUS)
     name = following.removeprefix(b"\0")[:4]
@@ -77,12 +77,12 @@ def _wav_data(stream: Readable, header: WavHeader, alone: bool) -> tuple[bytearr
         return data, ""
     data = read_up_to(stream, header.data_size)
     if len(data) < header.data_size:
-        return data, _TRUNCATED
-    return data, _UNDERSTATED if _samples_follow(stream) else ""
+        return data, TRUNCATED
+    return data, UNDERSTATED if samples_follow(stream) else ""
 
 
-def _read_wav(stream: Readable, magic: bytes, alone: bool) -> Audio:
-    header = read_wav_header(stream, magic, alone)
+def read_wav_samples(stream: Readable, header: WavHeader, alone: bool) -> Audio:
+    """What follows the header."""
     data, flaw = _wav_data(stream, header, alone)
     if not header.channels or not header.rate:
         raise BadEntry(f"the WAV header has {header.channels} channels at {header.rate} Hz")
@@ -110,14 +110,18 @@ def _read_espnet(stream: Readable) -> Audio:
 
 def _read_file(stream: Readable, magic: bytes) -> Audio:
     if magic in WAV_MAGICS:
-        return _read_wav(stream, magic, alone=True)
+        return read_wav_samples(stream, read_wav_header(stream, magic, alone=True), alone=True)
     decoded = decode(magic + _to_the_end(stream))
-    return Audio(decoded.samples, decoded.rate, _TRUNCATED if decoded.ends_early else "")
+    return Audio(decoded.samples, decoded.rate, TRUNCATED if decoded.ends_early else "")
 
 
 def read_audio(stream: Readable, alone: bool) -> Audio:
     """One recording. `alone` says that nothing follows it, so that it may have any format."""
-    magic = bytes(read_up_to(stream, 4))
+    return read_after_magic(stream, bytes(read_up_to(stream, 4)), alone)
+
+
+def read_after_magic(stream: Readable, magic: bytes, alone: bool) -> Audio:
+    """As read_audio, when its first four bytes have been read."""
     if not magic:
         raise MfError("it is empty, not audio")
     if magic.startswith(b"\0B"):
@@ -128,7 +132,7 @@ def read_audio(stream: Readable, alone: bool) -> Audio:
         return _read_file(stream, magic)
     if magic not in WAV_MAGICS:
         raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
-    return _read_wav(stream, magic, alone=False)
+    return read_wav_samples(stream, read_wav_header(stream, magic, alone=False), alone=False)
 
 
 def encode_wav(samples: Array, rate: int) -> bytes:

@@ -8,11 +8,18 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.network.names import BUILT_IN_NETWORKS
 from kaldi_mf.options import option
 
 
+@dataclass(frozen=True)
+class MaskEstimate:
+    mask: Array  # frames x Mel channels
+    band_gains: Array | None = None  # frames x bands: the network's gains, of which it is a view.
+
+
 class MaskStream(Protocol):
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
+    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
         """Takes the next frames, if there are any, and returns the mask rows that are ready."""
         ...
 
@@ -29,6 +36,9 @@ class Estimator(ABC):
     @abstractmethod
     def __call__(self, observed: Observation) -> Array: ...
 
+    def estimate(self, observed: Observation) -> MaskEstimate:
+        return MaskEstimate(self(observed))
+
     def prepare(self, online: bool) -> None:  # noqa: B027
         """Loads what it needs, so that a bad model fails before the first utterance."""
 
@@ -43,7 +53,14 @@ class Estimator(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainedEstimator(Estimator):
-    mask_model: str = option("", "File from mf-train-mask or mf-adapt; by default the built-in")
+    mask_model: str = option(
+        "", "File from mf-adapt or mf-train-mask, or a built-in network: 0.2 (the default) or 0.1"
+    )
+
+    @property
+    def model_file(self) -> str:
+        """Empty for a built-in model."""
+        return "" if self.mask_model in BUILT_IN_NETWORKS else self.mask_model
 
 
 def needs_audio(name: str) -> MfError:

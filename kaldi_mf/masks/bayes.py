@@ -55,7 +55,7 @@ class BayesMask(TrainedEstimator):
     def _loaded(self) -> tuple[FrontEnd, dict[str, Classifier]]:
         options = self.front.options
         built_in = BUILT_IN / f"bayes-{'8k' if options.nyquist < 8000 else '16k'}.npz"
-        model = load_model(self.mask_model or built_in, options, "bayes")
+        model = load_model(self.model_file or built_in, options, "bayes")
         own = self.front
         if model.portable:  # Each classifier belongs to a band, so we analyse in the model's bands.
             stored = model.front

@@ -9,9 +9,9 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
-from kaldi_mf.masks.base import MaskStream, TrainedEstimator
+from kaldi_mf.masks.base import MaskEstimate, MaskStream, TrainedEstimator
 from kaldi_mf.masks.noise import CausalNoise
-from kaldi_mf.masks.running import RunningSum
+from kaldi_mf.maths.running import RunningSum
 from kaldi_mf.options import option
 from kaldi_mf.store import load_model
 
@@ -49,8 +49,8 @@ class Chi2Mask(TrainedEstimator):
 
     @cached_property
     def freedom(self) -> Array:
-        if self.mask_model:
-            model = load_model(self.mask_model, self.front.options, "chi2")
+        if self.model_file:
+            model = load_model(self.model_file, self.front.options, "chi2")
             return model.array("freedom", len(self.front.centres), low=0)
         return np.minimum(filter_freedom(self.front), self.chi2_freedom)
 
@@ -117,7 +117,7 @@ class _Chi2Stream:
         self.last: Array | float = mask.steady_odds
         self.ratios = self.forward = np.zeros((0, len(mask.front.centres)))
 
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
+    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
         if observed is not None:
             log_power = self.mask.front.exponent * observed.log_mel
             ratios = self.mask.likelihood_ratio(log_power - self.noise(log_power), self.smoother)
@@ -127,4 +127,4 @@ class _Chi2Stream:
         ready = max(0, len(self.ratios) - (0 if final else self.lookahead))
         odds = (self.forward * self.mask.backward(self.ratios, self.lookahead))[:ready]
         self.ratios, self.forward = self.ratios[ready:], self.forward[ready:]
-        return odds / (1 + odds)
+        return MaskEstimate(odds / (1 + odds))

@@ -8,26 +8,26 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.frontend.products import Product, TiledProduct
-from kaldi_mf.masks.base import MaskStream, TrainedEstimator
-from kaldi_mf.masks.neural_bands import BandMap
-from kaldi_mf.masks.neural_input import NetworkInput
-from kaldi_mf.masks.neural_layers import NetworkRun, Weights, load_weights, model_kind
-from kaldi_mf.store import BUILT_IN, load_model
+from kaldi_mf.masks.base import MaskEstimate, MaskStream, TrainedEstimator
+from kaldi_mf.network.bands import BandMap
+from kaldi_mf.network.names import load_network
+from kaldi_mf.network.runtime import GainRun, Runtime, open_runtime
 
 
 class _Run:
     """One recording's way through the network, which takes frames two at a time."""
 
-    def __init__(self, weights: Weights, bands: BandMap, online: bool) -> None:
-        self.bands, self.online = bands, online
-        self.input, self.network = NetworkInput(bands, online), NetworkRun(weights, online)
-        self.waiting = np.zeros((0, bands.count), np.float32)
+    def __init__(self, network: GainRun, bands: BandMap, online: bool) -> None:
+        self.network = network
+        self.bands = bands
+        self.online = online
+        self.waiting = np.zeros((0, bands.count), np.float32)  # Frames that have no gain yet.
         self.received = self.fed = self.returned = 0
 
     def _product(self, first: int) -> Product:
         return TiledProduct(first) if self.online else np.matmul
 
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
+    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
         if observed is not None:
             fresh = self.bands.log_bands(observed, self._product(self.received))
             self.waiting = np.concatenate([self.waiting, fresh])
@@ -35,36 +35,47 @@ class _Run:
         unfed = self.waiting[self.fed - self.returned :]
         if len(unfed) % 2:
             unfed = np.concatenate([unfed, unfed[-1:]]) if final else unfed[:-1]
-        if not len(unfed) and not final:
-            return np.zeros((0, self.bands.to_channels.shape[1]), np.float32)
         self.fed += len(unfed)
-        gains = self.network(*self.input(unfed), final)[: len(self.waiting)]
+        gains = self.waiting[:0]
+        if len(unfed) or final:
+            gains = self.network(unfed, final)[: len(self.waiting), : self.bands.count]
         mask = self.bands.mask(self.waiting[: len(gains)], gains, self._product(self.returned))
         self.waiting = self.waiting[len(gains) :]
         self.returned += len(gains)
-        return mask
+        return MaskEstimate(mask, gains)
 
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralMask(TrainedEstimator):
     gives_gain: ClassVar[bool] = True
-    _weights: dict[bool, Weights] = field(default_factory=dict)
+    strength: float = 1.0
+    _runtimes: dict[bool, Runtime] = field(default_factory=dict)
     _bands: dict[bool, BandMap] = field(default_factory=dict)
 
     def prepare(self, online: bool) -> None:
-        if online not in self._weights:
-            path = self.mask_model or BUILT_IN / f"{model_kind(online)}.npz"
-            model = load_model(path, self.front.options, model_kind(online))
-            self._weights[online] = load_weights(model)
+        if online not in self._runtimes:
+            model = load_network(self.mask_model, self.front.options, online)
+            self._runtimes[online] = open_runtime(model)
+
+    def has_gentle_mask(self, online: bool) -> bool:
+        self.prepare(online)
+        return self._runtimes[online].has_gentle_mask
+
+    def band_map(self, from_audio: bool) -> BandMap:
+        if from_audio not in self._bands:
+            self._bands[from_audio] = BandMap(self.front, coarse=not from_audio)
+        return self._bands[from_audio]
 
     def _start(self, from_audio: bool, online: bool) -> _Run:
         self.prepare(online)
-        if from_audio not in self._bands:
-            self._bands[from_audio] = BandMap(self.front, coarse=not from_audio)
-        return _Run(self._weights[online], self._bands[from_audio], online)
+        bands = self.band_map(from_audio)
+        return _Run(self._runtimes[online].start(bands, self.strength), bands, online)
+
+    def estimate(self, observed: Observation) -> MaskEstimate:
+        return self._start(observed.power is not None, online=False)(observed, final=True)
 
     def __call__(self, observed: Observation) -> Array:
-        return self._start(observed.power is not None, online=False)(observed, final=True)
+        return self.estimate(observed).mask
 
     def stream(self, from_audio: bool) -> MaskStream:
         return self._start(from_audio, online=True)

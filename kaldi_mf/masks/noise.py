@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
-from kaldi_mf.masks.running import RecentMean, RunningFloor, RunningSum, decaying_sums
+from kaldi_mf.maths.running import RecentMean, RunningFloor, RunningSum, decaying_sums
 from kaldi_mf.options import option
 
 NEPERS_PER_DB = float(np.log(10) / 10)

@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.masks.base import Estimator, needs_audio
-from kaldi_mf.masks.running import RecentMean
+from kaldi_mf.maths.running import RecentMean
 from kaldi_mf.options import option
 
 

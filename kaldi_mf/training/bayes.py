@@ -23,10 +23,10 @@ def _labelled(examples: Examples, count: int, tracker: NoiseTracker, snr: float)
     """
     front, rows = examples.front, []
     for _ in range(count):
-        clean = examples.make_clean()
-        noisy = examples.corrupt(clean)
+        clean = examples.make_speech()
+        noisy = examples.with_noise(clean)
         noise = front.analyse(noisy - clean.samples, 0).log_mel
-        reliable = front.exponent * (clean.targets["clean"] - noise) > snr * NEPERS_PER_DB
+        reliable = front.exponent * (front.log_mel(clean.dry) - noise) > snr * NEPERS_PER_DB
         rows.append((*bayes_features(front.analyse(noisy, 0), front, tracker), reliable))
     return [np.concatenate(part) for part in zip(*rows, strict=True)]
 

@@ -1,4 +1,4 @@
-"""Random microphones, rooms and codecs."""
+"""Random frequency responses, as microphones have."""
 
 import numpy as np
 from scipy import fft
@@ -25,17 +25,15 @@ def equaliser(rng: Rng, depth_db: float) -> Array:
 
 
 def band_pass(low: float, high: float, order: int = 4) -> Array:
-    return 1 / np.sqrt((1 + (low / (GRID + 1)) ** (2 * order)) * (1 + (GRID / high) ** (4 * order)))
+    high_pass = 1 + (low / (GRID + 1)) ** (2 * min(order, 4))
+    low_pass = 1 + (GRID / high) ** (4 * order)
+    return 1 / np.sqrt(high_pass * low_pass)
 
 
-def room(rng: Rng, rate: int, length: int) -> Array:
-    """The spectrum of a direct sound followed by a decaying tail."""
-    decay_time = rng.uniform(0.1, 0.6)
-    time = np.arange(int(decay_time * rate)) / rate
-    response = rng.standard_normal(len(time)) * 10 ** (-3 * time / decay_time)
-    response *= 10 ** (-rng.uniform(4, 20) / 20) / np.linalg.norm(response)
-    response[0] = 1
-    return fft.rfft(response.astype(np.float32), length)
+def cheap_microphone(rng: Rng) -> Array:
+    """A narrow band with resonances, from a telephone's to a laptop's."""
+    top = rng.uniform(3200, 4000) if rng.random() < 0.5 else rng.uniform(4000, 7500)
+    return band_pass(rng.uniform(60, 400), top, int(rng.integers(2, 9))) * equaliser(rng, 3)
 
 
 def filtered(spectrum: Array, response: Array, rate: int, length: int) -> Array:
@@ -49,10 +47,3 @@ def coloured_noise(rng: Rng, response: Array, rate: int, length: int) -> Array:
     """Its density is that of white noise of unit variance, times the response squared."""
     spectrum = rng.standard_normal(length + 2, np.float32).view(np.complex64)
     return filtered(spectrum, response * np.sqrt(length / 2), rate, length)
-
-
-def mu_law(samples: Array) -> Array:
-    """Through G.711's eight bits and back."""
-    peak = 2 * float(np.abs(samples).max()) + 1e-9
-    codes = np.round(127 / np.log(256) * np.log1p(255 / peak * np.abs(samples)))
-    return (np.sign(samples) * np.expm1(codes * np.log(256) / 127) * peak / 255).astype(np.float32)

@@ -23,6 +23,7 @@ class Corpus:
     keys: list[str]
     speech: list[Utterance]
     noises: list[Array]
+    rooms: list[Array]  # Impulse responses.
 
     def split(self, rng: np.random.Generator) -> tuple[list[Utterance], list[Utterance]]:
         """Speech to train on, and that of one speaker in twelve to judge by."""
@@ -34,7 +35,9 @@ class Corpus:
         return training, [utterance for utterance in self.speech if utterance.speaker in held]
 
 
-def _require(parts: Iterable[Sequence[object] | Array], rate: int, least: int, what: str) -> None:
+def require_seconds(
+    parts: Iterable[Sequence[object] | Array], rate: int, least: int, what: str
+) -> None:
     seconds = sum(map(len, parts)) / rate
     if seconds < least:
         raise MfError(f"{what} has {seconds:.1f} s of sound, too little; {least} s are needed")
@@ -52,11 +55,23 @@ def read_noises(folder: str, rate: int) -> list[Array]:
             if (total := total + len(noises[-1])) > MOST_SAMPLES // 2:
                 log.warning("%s is large; using its first %.0f hours", folder, total / rate / 3600)
                 break
-    _require(noises, rate, LEAST_NOISE_SECONDS, folder)
+    require_seconds(noises, rate, LEAST_NOISE_SECONDS, folder)
     return noises
 
 
-def read_corpus(data_dir: str, noise_dir: str, front: FrontOptions) -> Corpus:
+def read_rooms(folder: str, rate: int) -> list[Array]:
+    """The first two seconds of each impulse response in the folder, if one is named."""
+    rooms = []
+    for path in audio_files(folder) if folder else []:
+        audio = load_audio(str(path))
+        response = audio.samples[: 2 * int(audio.rate), 0]
+        if not response.any():
+            raise MfError(f"{path} is silent, so it is no impulse response")
+        rooms.append(response if audio.rate == rate else resample(response, audio.rate, rate))
+    return rooms
+
+
+def read_corpus(data_dir: str, noises: list[Array], room_dir: str, front: FrontOptions) -> Corpus:
     data, rate = DataDir(data_dir), int(front.sample_frequency)
     keys, speech, total = [], [], 0
     speakers: dict[str, int] = {}
@@ -72,5 +87,5 @@ def read_corpus(data_dir: str, noise_dir: str, front: FrontOptions) -> Corpus:
                     "%s is large; using its first %.0f hours", data_dir, total / rate / 3600
                 )
                 break
-    _require((u.samples for u in speech), rate, LEAST_SPEECH_SECONDS, data_dir)
-    return Corpus(keys, speech, read_noises(noise_dir, rate))
+    require_seconds((u.samples for u in speech), rate, LEAST_SPEECH_SECONDS, data_dir)
+    return Corpus(keys, speech, noises, read_rooms(room_dir, rate))

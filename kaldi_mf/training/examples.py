@@ -1,7 +1,7 @@
-"""Noisy and clean training examples, mixed on the fly and analysed by the real front end."""
+"""Training examples: speech, a room, noise and a device, drawn afresh and put together."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -9,16 +9,18 @@ from scipy import fft
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.framing import overlapping
 from kaldi_mf.frontend.mel import bin_frequencies
-from kaldi_mf.masks.neural_bands import BandMap
-from kaldi_mf.masks.neural_input import NetworkInput
 from kaldi_mf.mixing import active_power, looped, scaled_to_snr
-from kaldi_mf.training import channels
+from kaldi_mf.training import channels, devices
+from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.noises import NoiseMaker
+from kaldi_mf.training.rooms import Rooms
 from kaldi_mf.training.speech import SpeechCutter, Utterance
 
 FRAMES = 320
-Batch = dict[str, Array]
+_SPEECH_RMS = 1500.0  # -27 dBFS
+_POOL_SIZE = 200
 T = TypeVar("T")
 
 
@@ -26,11 +28,13 @@ class _Pool(Generic[T]):
     """Making a signal costs more than mixing it, so each is used a few times."""
 
     def __init__(self, make: Callable[[], T], reuse: int, rng: np.random.Generator) -> None:
-        self.make, self.reuse, self.rng = make, reuse, rng
+        self.make = make
+        self.reuse = reuse
+        self.rng = rng
         self.items: list[T] = []
 
     def __call__(self) -> T:
-        if len(self.items) < 300:
+        if len(self.items) < _POOL_SIZE:
             self.items.append(self.make())
             return self.items[-1]
         if self.rng.random() < 1 / self.reuse:
@@ -39,10 +43,22 @@ class _Pool(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Clean:
-    samples: Array
+class Speech:
+    """A talker before any noise. Spectra are power, FRAMES x FFT bins."""
+
+    samples: Array  # As the microphone hears them, echo included.
     power: float
-    targets: Batch
+    dry: Array
+    reverberant: Array  # The same array as `dry` where there is no room.
+    colour: Array  # The power response of the random microphone, for each FFT bin.
+    speaker: int
+    pdfs: Array | None  # The aligned pdf of each frame.
+
+
+@dataclass(frozen=True)
+class Example:
+    noisy: Array  # Power, frames x FFT bins.
+    speech: Speech
 
 
 class Examples:
@@ -51,100 +67,129 @@ class Examples:
     def __init__(
         self,
         front: FrontEnd,
+        corpus: Corpus,
         speech: Sequence[Utterance],
-        noises: Sequence[Array],
         *,
         general: bool,
-        online: bool,
+        in_rooms: float,
         synthetic_noise: bool = True,
         rng: np.random.Generator,
     ) -> None:
         options = front.options
-        self.front, self.general, self.online, self.rng = front, general, online, rng
-        self.rate, self.source_rate = int(options.sample_frequency), speech[0].rate
+        self.front = front
+        self.general = general
+        self.in_rooms = in_rooms
+        self.rng = rng
+        self.rate = int(options.sample_frequency)
+        self.source_rate = speech[0].rate
         self.span = (FRAMES - 1) * options.window_shift + options.window_size
         self.length = 2 * int(fft.next_fast_len(self.span // 2 + 1, True))
-        self.fine, self.coarse = BandMap(front, coarse=False), BandMap(front, coarse=True)
         self.cutter = SpeechCutter(speech, rng)
-        voices = [utterance.samples for utterance in speech]
-        maker = NoiseMaker(noises, voices, self.source_rate, self.rate, self.length, rng)
-        self.noise = _Pool(maker if synthetic_noise else maker.as_recorded, 8, rng)
-        self.clean = _Pool(self.make_clean, 6, rng)
+        self.rooms = Rooms(corpus.rooms, self.source_rate, rng)
+        voices = [utterance.trimmed for utterance in speech]
+        maker = NoiseMaker(corpus.noises, voices, self.source_rate, self.rate, self.length, rng)
+        varied = maker if general else maker.often_as_recorded
+        self.noise = _Pool(varied if synthetic_noise else maker.as_recorded, 5, rng)
+        self.speech = _Pool(self.make_speech, 3, rng)
+        # The spectrum of white noise of unit variance, for a line's own hiss.
+        self.hiss = self._spectrum(1e3 * rng.standard_normal(self.span, np.float32)) / 1e6
 
-    def make_clean(self) -> Clean:
-        rng = self.rng
-        speed = np.exp(rng.uniform(-0.18, 0.14) if self.general else rng.normal(0, 0.04))
+    def _spectrum(self, samples: Array) -> Array:
+        power = self.front.analyse(samples[: self.span], int(self.rng.integers(2**30))).power
+        assert power is not None
+        return power
+
+    def _power_response(self, response: Array) -> Array:
+        gains = np.interp(bin_frequencies(self.front.options), channels.GRID, response)
+        return (gains**2).astype(np.float32)
+
+    def _microphone_floor(self) -> Array:
+        """Every real microphone has a floor, and a recogniser expects to hear one."""
+        tilt = self.rng.uniform(-4.5, 0.5)
+        decibels = self.rng.uniform(-56, -46) - tilt
+        level = _SPEECH_RMS * 10 ** (decibels / 20) * np.sqrt(self.rate / 16000)
+        response = level * channels.slope(tilt) * channels.equaliser(self.rng, 1.5)
+        return channels.coloured_noise(self.rng, response, self.rate, self.length)
+
+    def make_speech(self) -> Speech:
+        rng, options = self.rng, self.front.options
+        speed = np.exp(rng.uniform(-0.16, 0.12) if self.general else rng.normal(0, 0.04))
         size = int(fft.next_fast_len(int(self.length * speed * self.source_rate / self.rate), True))
         segment = self.cutter.with_pauses(size) if self.general else self.cutter.as_recorded(size)
         spectrum = fft.rfft(segment.samples) * np.float32(self.length / size)
-        response = channels.equaliser(rng, rng.uniform(0, 5 if self.general else 2))
+        response = channels.equaliser(rng, rng.uniform(0, 4 if self.general else 2))
+        dry = channels.filtered(spectrum, response, self.rate, self.length)
+        floor = np.zeros_like(dry)
         if self.general:
-            if rng.random() < 0.15:
-                spectrum *= channels.room(rng, self.source_rate, size)
-            if rng.random() < 0.15:
-                response *= channels.band_pass(rng.uniform(50, 300), rng.uniform(3300, 7500))
-        samples = channels.filtered(spectrum, response, self.rate, self.length)
-        power = active_power(samples, self.rate) + 1e-3
-        if self.general:
-            # Every real microphone has a floor, and a recogniser expects to hear one.
-            samples *= np.float32(1500 / np.sqrt(power))
-            power = 1500.0**2
-            tilt = rng.uniform(-4.5, 0.5)
-            level = (
-                1500 * 10 ** (rng.uniform(-56, -46) / 20 - tilt / 20) * (self.rate / 16e3) ** 0.5
-            )
-            floor = level * channels.slope(tilt) * channels.equaliser(rng, 1.5)
-            samples += channels.coloured_noise(rng, floor, self.rate, self.length)
-        observed = self.front.analyse(samples[: self.span], int(rng.integers(2**30)))
-        options = self.front.options
-        gains = np.interp(bin_frequencies(options), channels.GRID, response) ** 2
-        white = self.front.white_spectrum()[None]
-        colour = self.front.log_mel(white * gains) - self.front.log_mel(white)
-        targets = {
-            "clean": observed.log_mel,
-            "clean_bands": self.fine.log_bands(observed),
-            "colour": colour.astype(np.float32),
-            "speaker": np.array(segment.speaker),
-        }
+            gain = np.float32(_SPEECH_RMS / np.sqrt(active_power(dry, self.rate) + 1e-3))
+            gain *= rng.random() > 0.015  # Sometimes nobody speaks.
+            dry *= gain
+            spectrum *= gain
+            floor = self._microphone_floor()
+        heard = dry + floor
+        dry_spectrum = heard_spectrum = self._spectrum(heard)
+        if rng.random() < self.in_rooms:
+            spectrum *= fft.rfft(self.rooms(), size)
+            heard = channels.filtered(spectrum, response, self.rate, self.length) + floor
+            heard_spectrum = self._spectrum(heard)
+        pdfs = None
         if segment.pdfs is not None:
             centres = np.arange(FRAMES) * options.window_shift + options.window_size // 2
-            targets["pdfs"] = segment.pdfs[centres * size // self.length].astype(np.int64)
-        return Clean(samples[: self.span], power, targets)
+            pdfs = segment.pdfs[centres * size // self.length].astype(np.int64)
+        power = max(active_power(heard, self.rate), _SPEECH_RMS**2 if self.general else 1e-3)
+        colour = self._power_response(response)
+        return Speech(
+            heard[: self.span], power, dry_spectrum, heard_spectrum, colour, segment.speaker, pdfs
+        )
 
     def _some_noise(self) -> Array:
         return looped(self.noise(), int(self.rng.integers(self.length)), self.span)
 
-    def corrupt(self, clean: Clean) -> Array:
+    def with_noise(self, speech: Speech, noiseless: float = 0.09) -> Array:
+        """Its samples, to which noise is added in all but a `noiseless` share of calls."""
         rng = self.rng
-        if rng.random() < 0.09:
-            return clean.samples
+        if rng.random() < noiseless:
+            return speech.samples
         noise = self._some_noise()
-        while rng.random() < 0.4:
+        while rng.random() < 0.35:
             noise = noise + self._some_noise() * np.float32(10 ** rng.uniform(-1, 0))
-        snr = rng.uniform(-3, 21) if rng.random() < 0.93 else rng.uniform(21, 30)
-        noise = scaled_to_snr(noise, clean.power, snr)
+        quiet_share = 0.06 if speech.dry is speech.reverberant else 0.45
+        snr = rng.uniform(15, 35) if rng.random() < quiet_share else rng.uniform(-3, 19)
+        noise = scaled_to_snr(noise, speech.power, snr)
         if rng.random() < 0.04:  # Noise that starts or stops.
             noise[:: rng.choice([-1, 1])][: rng.integers(self.span // 2)] *= rng.random() ** 3
-        noisy = clean.samples + noise
-        return channels.mu_law(noisy) if self.general and rng.random() < 0.04 else noisy
+        return speech.samples + noise
 
-    def _example(self, bands: BandMap) -> Batch:
-        clean = self.clean()
-        observed = self.front.analyse(self.corrupt(clean), int(self.rng.integers(2**30)))
-        log_bands = bands.log_bands(observed)
-        earlier = -np.inf
-        if self.rng.random() < 0.25:  # In a long recording, speech has been heard before.
-            loudest = np.log(np.exp(clean.targets["clean_bands"][:, :46]).mean(axis=1).max())
-            earlier = loudest + self.rng.normal(-0.3, 0.7)
-        misjudged = 0.0  # As if recorded at another gain, which only the online form notices.
-        if self.online:
-            misjudged = (
-                self.rng.normal(0, 0.8) if self.rng.random() < 0.7 else self.rng.uniform(-5, 6)
-            )
-        inputs, snr = NetworkInput(bands, self.online, earlier, misjudged)(log_bands)
-        heard = {"inputs": inputs, "snr": snr, "bands": log_bands, "noisy": observed.log_mel}
-        return heard | clean.targets
-
-    def batch(self, size: int, coarse: bool) -> Batch:
-        examples = [self._example(self.coarse if coarse else self.fine) for _ in range(size)]
-        return {name: np.stack([example[name] for example in examples]) for name in examples[0]}
+    def __call__(self, noiseless: float = 0.09) -> Example:
+        rng, speech = self.rng, self.speech()
+        samples = self.with_noise(speech, noiseless)
+        gains = np.ones((FRAMES, 1), np.float32)  # On the power of the targets.
+        if self.general:
+            if rng.random() < 0.03:
+                samples = devices.clipped(rng, samples)
+            if rng.random() < 0.05:
+                samples = devices.coded(rng, samples, self.rate)
+            decibels = rng.normal(0, 4) if rng.random() < 0.6 else rng.uniform(-28, 12)
+            samples = samples * np.float32(10 ** (decibels / 20))
+            gains *= np.float32(10 ** (decibels / 10))
+        muted = np.zeros(FRAMES, bool)
+        if rng.random() < 0.1:
+            gate = devices.mute_gate(rng, self.span, self.rate)
+            samples = gate * samples + (1 - gate) * devices.idle_line(rng, self.span)
+            window = self.front.window**2
+            open_share = overlapping(gate, len(window), self.front.options.window_shift) @ window
+            open_share /= window.sum()
+            gains *= open_share[:, None]
+            muted = open_share < 0.01
+        noisy = self._spectrum(samples)
+        if rng.random() < 0.35:  # As a front end with no dither sees zeros.
+            noisy[muted] = 0
+        spectra = [noisy, gains * speech.dry, gains * speech.reverberant]
+        for target in spectra[1:]:
+            target[muted] = noisy[muted]
+        if self.general and rng.random() < 0.12:
+            response = self._power_response(channels.cheap_microphone(rng))
+            # No gain at all stands for audio that was upsampled in floats, with no dither.
+            hiss = self.hiss * np.float32(1.0 if rng.random() < 0.7 else 1e-3)
+            spectra = [power * response + hiss for power in spectra]
+        return Example(spectra[0], replace(speech, dry=spectra[1], reverberant=spectra[2]))

@@ -1,23 +1,32 @@
 """The mask network's training loop."""
 
 import time
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.training.examples import Examples
-from kaldi_mf.training.listeners import Listener, Tensors
-from kaldi_mf.training.network import Network
+from kaldi_mf.network.model import Logits
+from kaldi_mf.progress import progress
+from kaldi_mf.training.examples import FRAMES
+from kaldi_mf.training.listeners import Tensors
+from kaldi_mf.training.objective import Task
 
 _REPORT_SECONDS = 60
-_SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which the listeners do not hear.
+_WARM_UP_STEPS = 40
+_DECAY_SHARE = 0.7  # The rate falls to nothing over this last part of the schedule.
+_CLIP_FRAMES = (30, 46, 70, 110)
+_REPEAT_AFTER = 40
+
+Drawn = list[tuple[Task, Tensors]]
 
 
 @dataclass(frozen=True)
@@ -30,96 +39,105 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Share:
-    """One part of every batch."""
+class Batching:
+    """Every batch has, for each entry of `parts`, that many examples of one of its tasks.
 
-    examples: Examples
-    listener: Listener
-    size: int
-    coarse: bool = False
+    A share `clips` of the batches holds short clips instead of whole examples.
+    """
 
-    def draw(self) -> Tensors:
-        batch = self.examples.batch(self.size, self.coarse)
-        return {name: torch.from_numpy(array) for name, array in batch.items()}
+    parts: Sequence[tuple[int, Sequence[Task]]]
+    clips: float
+    rng: np.random.Generator
+    _seen_once: deque[Drawn] = field(default_factory=deque)
 
-    def restored(self, logits: Tensor, batch: Tensors) -> Tensor:
-        """The log-Mel that BandMap.mask and the ratio reconstruction would give."""
-        bands = self.examples.coarse if self.coarse else self.examples.fine
-        gains = logits[..., : bands.count].clamp(min=-30).sigmoid()
-        heard, to_channels = batch["bands"], torch.from_numpy(bands.to_channels)
-        power = (heard - heard.amax(-1, keepdim=True)).clamp(min=-30).exp()
-        mask = (power * gains) @ to_channels / (power @ to_channels)
-        return batch["noisy"] + mask.log() / bands.exponent
+    def next_batch(self) -> Drawn:
+        """Each batch comes twice, far apart: making one costs a third as much as learning it."""
+        if len(self._seen_once) > _REPEAT_AFTER:
+            return self._seen_once.popleft()
+        self._seen_once.append(self.draw())
+        return self._seen_once[-1]
 
-    def loss(self, logits: Tensor, batch: Tensors) -> Tensor:
-        restored, heard = self.restored(logits, batch), batch["bands"]
-        if self.coarse:
-            ours, wanted = restored, torch.minimum(batch["clean"], batch["noisy"])
-        else:
-            ours = heard + functional.logsigmoid(logits[..., : heard.shape[-1]])
-            wanted = torch.minimum(batch["clean_bands"], heard)
-        spectral = functional.smooth_l1_loss(ours, wanted, beta=0.5)
-        return _SPECTRAL_WEIGHT * spectral + self.listener(restored, batch)
+    def draw(self) -> Drawn:
+        frames = self.rng.choice(_CLIP_FRAMES) if self.rng.random() < self.clips else FRAMES
+        chosen = [(size, tasks[int(self.rng.integers(len(tasks)))]) for size, tasks in self.parts]
+        return [(task, task.draw(size, int(frames))) for size, task in chosen]
+
+
+def losses(network: nn.Module, drawn: Drawn) -> Tensor:
+    """The full and the gentle loss, each a mean over the examples."""
+    bands = torch.cat([batch["bands"] for _, batch in drawn])
+    detail = torch.cat([batch["detail"] for _, batch in drawn])
+    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu._is_avx512_bf16_supported()):
+        dry, reverberant = network(bands, detail)
+    sizes = [len(batch["bands"]) for _, batch in drawn]
+    total = torch.zeros(2)
+    for (task, batch), *parts in zip(
+        drawn, dry.split(sizes), reverberant.split(sizes), strict=True
+    ):
+        logits = Logits(*parts)
+        both = torch.stack([task.full_loss(logits, batch), task.gentle_loss(logits, batch)])
+        total = total + both * (len(logits.dry) / len(bands))
+    return total
+
+
+def _is_hidden_matrix(name: str, weight: Tensor) -> bool:
+    return weight.ndim == 2 and "taps" not in name and "out" not in name
 
 
 class Trainer:
     """Muon on the hidden matrices and Adam on the rest: about half the steps of Adam alone."""
 
-    def __init__(
-        self, network: Network, shares: Sequence[Share], schedule: Schedule, compiled: bool = False
-    ) -> None:
+    def __init__(self, network: nn.Module, batching: Batching, schedule: Schedule) -> None:
         torch.set_flush_denormal(True)
-        self.network, self.shares, self.schedule = network, shares, schedule
-        self.forward = torch.compile(network, dynamic=False) if compiled else network
-        hidden = {
-            name: weight
-            for name, weight in network.weights.items()
-            if weight.ndim == 2 and not name.startswith(("taps", "out"))
-        }
-        rest = [weight for name, weight in network.weights.items() if name not in hidden]
+        self.network = network
+        self.batching = batching
+        self.schedule = schedule
+        weights = dict(network.named_parameters())
+        hidden = {name: part for name, part in weights.items() if _is_hidden_matrix(name, part)}
+        rest = [part for name, part in weights.items() if name not in hidden]
         self.optimisers = [
             torch.optim.Muon(hidden.values(), weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
             torch.optim.AdamW(rest, betas=(0.9, 0.98), weight_decay=0),
         ]
         self.stateful: list[Any] = [network, *self.optimisers]
-        self.half_precision = bool(torch.cpu._is_avx512_bf16_supported())
-        self.steps, self.progress, self.started = 0, 0.0, 0.0
+        self.steps = 0
+        self.progress = 0.0
+        self.started = 0.0
 
-    def step(self) -> float:
-        batches = [share.draw() for share in self.shares]
-        inputs, snr = (torch.cat([batch[name] for batch in batches]) for name in ("inputs", "snr"))
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.half_precision):
-            logits = self.forward(inputs, snr)
-        parts = logits.float().split([share.size for share in self.shares])
-        loss = torch.stack(
-            [
-                share.loss(part, batch) * (share.size / len(logits))
-                for share, part, batch in zip(self.shares, parts, batches, strict=True)
-            ]
-        ).sum()
+    def step(self) -> Tensor:
+        loss = losses(self.network, self.batching.next_batch())
         self.network.zero_grad()
-        loss.backward()
+        loss.sum().backward()
         self.steps += 1
         if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
-            rate = self.schedule.rate * min(self.steps / 40, 1, (1.01 - self.progress) / 0.7)
+            factor = min(self.steps / _WARM_UP_STEPS, 1, (1.01 - self.progress) / _DECAY_SHARE)
             for optimiser in self.optimisers:
-                optimiser.param_groups[0]["lr"] = rate
+                optimiser.param_groups[0]["lr"] = self.schedule.rate * factor
                 optimiser.step()
-        return float(loss.detach())
+        return loss.detach()
 
     def run(self, until: float = 1.0, checkpoint: Path | None = None) -> None:
         """Trains until that share of the schedule is done."""
         seconds, steps = max(self.schedule.seconds, 1e-3), self.schedule.steps
-        reported, losses = time.monotonic(), []
+        reported, recent = time.monotonic(), []
         self.started = self.started or reported - self.progress * seconds
-        while self.progress < until:
-            losses.append(self.step())
+        first = self.progress
+
+        def expected_steps() -> int | None:
+            done = self.progress - first
+            return round((self.steps - before) * (until - first) / done) if done > 0 else None
+
+        before = self.steps
+        unfinished = takewhile(lambda _: self.progress < until, count())
+        for _ in progress(unfinished, "training", total=expected_steps, unit="step"):
+            recent.append(self.step())
             now = time.monotonic()
             self.progress = self.steps / steps if steps else (now - self.started) / seconds
             if now - reported > _REPORT_SECONDS or self.progress >= until:
-                done, loss = min(100, 100 * self.progress), sum(losses) / len(losses)
-                log.info("%.0f%% done, step %d, loss %.4f", done, self.steps, loss)
-                reported, losses = now, []
+                full, gentle = torch.stack(recent).mean(0).tolist()
+                done = min(100, 100 * self.progress)
+                log.info("%.0f%% done, step %d, loss %.4f + %.4f", done, self.steps, full, gentle)
+                reported, recent = now, []
                 if checkpoint:
                     self._save(checkpoint)
 

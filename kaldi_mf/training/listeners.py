@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.context import apply_taps, delta_taps
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import Output
@@ -14,6 +15,9 @@ from kaldi_mf.training.examples import Examples
 from kaldi_mf.training.gaussians import fit_diagonal
 
 Tensors = dict[str, Tensor]
+
+# A speaker's mean is taken over many utterances, so it removes only part of one's constant error.
+_CMN_SHARE = 0.75
 
 
 class Listener(Protocol):
@@ -48,10 +52,12 @@ class SoundListener:
     Each dimension counts by its spread within the clusters of a GMM, not by its overall spread.
     """
 
-    def __init__(self, examples: Examples, clusters: int = 128, segments: int = 100) -> None:
-        bins = examples.front.options.num_mel_bins
+    def __init__(
+        self, examples: Examples, front: FrontEnd, clusters: int = 128, segments: int = 100
+    ) -> None:
+        bins = front.options.num_mel_bins
         dct = Output("mfcc", bins, OutputOptions(num_ceps=min(13, bins))).matrix
-        cepstra = [examples.clean().targets["clean"] @ dct for _ in range(segments)]
+        cepstra = [front.log_mel(examples.speech().dry) @ dct for _ in range(segments)]
         frames = np.vstack([apply_taps(c - c.mean(axis=0), delta_taps()) for c in cepstra])
         weights, _, variances = fit_diagonal(frames, clusters, examples.rng, iterations=10)
         self.dct, self.taps = tensor(dct), tensor(delta_taps())
@@ -59,5 +65,5 @@ class SoundListener:
 
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor:
         error = (restored - batch["clean"]) @ self.dct
-        error = filter_in_time(error - error.mean(1, keepdim=True), self.taps)
+        error = filter_in_time(error - _CMN_SHARE * error.mean(1, keepdim=True), self.taps)
         return distance(error / self.deviation, batch["clean"])

@@ -8,6 +8,7 @@ from scipy import fft
 from kaldi_mf.arrays import Array
 from kaldi_mf.mixing import looped
 from kaldi_mf.training import channels
+from kaldi_mf.training.rooms import Rooms
 
 
 class NoiseMaker:
@@ -24,6 +25,7 @@ class NoiseMaker:
     ) -> None:
         self.recordings, self.speech, self.rng = recordings, speech, rng
         self.source_rate, self.rate, self.length = source_rate, rate, length
+        self.rooms = Rooms([], source_rate, rng)
         # By the root of the duration: a long recording has more to teach, but is still one place.
         weights = np.sqrt([len(recording) for recording in recordings])
         self.weights = weights / weights.sum()
@@ -31,12 +33,14 @@ class NoiseMaker:
     def __call__(self) -> Array:
         """One noise of unit variance."""
         kinds: dict[Callable[[], Array], float] = {
-            self.recorded: 0.46,
-            self.babble: 0.2,
-            self.coloured: 0.14,
-            self.notes: 0.1,
-            self.knocks: 0.06,
-            self.engine: 0.04,
+            self.recorded: 0.47,
+            self.babble: 0.17,
+            self.crowd: 0.07,
+            self.coloured: 0.12,
+            self.rumble: 0.03,
+            self.notes: 0.06,
+            self.knocks: 0.05,
+            self.engine: 0.03,
         }
         noise = list(kinds)[self.rng.choice(len(kinds), p=list(kinds.values()))]()
         return (noise / (noise.std() + 1e-12)).astype(np.float32)
@@ -47,6 +51,10 @@ class NoiseMaker:
         spectrum = fft.rfft(self._crop(recording, self._source_length(0)))
         noise = channels.filtered(spectrum, channels.slope(0), self.rate, self.length)
         return (noise / (noise.std() + 1e-12)).astype(np.float32)
+
+    def often_as_recorded(self) -> Array:
+        """For a user's own noise, which is what the network will meet."""
+        return self.as_recorded() if self.rng.random() < 0.2 else self()
 
     def _source_length(self, spread: float) -> int:
         speed = np.exp(self.rng.uniform(-spread, spread))
@@ -59,10 +67,9 @@ class NoiseMaker:
     def _placed(self, samples: Array, depth_db: float, in_room: float) -> Array:
         spectrum = fft.rfft(samples.astype(np.float32))
         if self.rng.random() < in_room:
-            tail = channels.room(self.rng, self.source_rate, len(samples)) - 1
-            spectrum *= 1 + tail * np.float32(self.rng.uniform(1, 6))
+            spectrum *= fft.rfft(self.rooms.generated(self.rng.uniform(-12, 8)), len(samples))
         response = channels.equaliser(self.rng, depth_db * self.rng.uniform(0.2, 1.3))
-        response *= channels.band_pass(self.rng.uniform(30, 160), 20000)
+        response *= channels.band_pass(self.rng.uniform(10, 160), 20000)
         return channels.filtered(spectrum, response, self.rate, self.length)
 
     def _white(self) -> Array:
@@ -78,13 +85,35 @@ class NoiseMaker:
         samples = self._crop(recording, self._source_length(0.45))
         return self._placed(samples[:: -1 if self.rng.random() < 0.15 else 1], 6, 0.15)
 
-    def babble(self) -> Array:
+    def _voices(self, count: int, spread_db: float) -> Array:
         length = self._source_length(0.12)
         total = np.zeros(length, np.float32)
-        for index in self.rng.integers(len(self.speech), size=self.rng.integers(4, 13)):
-            voice = self._crop(self.speech[index], length)
-            total += voice * (10 ** self.rng.normal(0, 0.1) / (float(voice.std()) + 1e-3))
-        return self._placed(total, 3, 0.4)
+        for index in self.rng.integers(len(self.speech), size=count):
+            level = 10 ** (self.rng.normal(0, spread_db) / 20) / self._deviation(index)
+            total += self._crop(self.speech[index], length) * np.float32(level)
+        return total
+
+    def _deviation(self, index: int) -> float:
+        """Of the whole utterance, so that a pause in it is not turned up."""
+        return float(self.speech[index][::7].std()) + 1e-3
+
+    def babble(self) -> Array:
+        return self._placed(self._voices(int(self.rng.integers(4, 13)), 2), 3, 0.3)
+
+    def crowd(self) -> Array:
+        """Talkers near and far in a room, and sometimes their clatter."""
+        noise = self._placed(self._voices(int(self.rng.integers(6, 28)), 4), 4, 1)
+        if self.rng.random() < 0.5:
+            clatter = self.knocks()
+            noise += clatter * (noise.std() / (clatter.std() + 1e-12) * self.rng.uniform(0.1, 0.7))
+        return noise
+
+    def rumble(self) -> Array:
+        """Traffic, ventilation, or wind on the microphone."""
+        corner = np.exp(self.rng.uniform(np.log(40), np.log(400)))
+        response = (1 + (channels.GRID / corner) ** 2) ** -self.rng.uniform(0.5, 1.5)
+        noise = channels.coloured_noise(self.rng, response, self.rate, self.length)
+        return noise * self._wander(int(self.rng.integers(2, 20)), self.rng.uniform(0, 0.8))
 
     def coloured(self) -> Array:
         response = channels.slope(self.rng.uniform(-7, 2) if self.rng.random() < 0.7 else 0)

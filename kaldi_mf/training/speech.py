@@ -29,6 +29,16 @@ class Utterance:
         return np.unique([0, *quiet, len(self.samples)])
 
     @cached_property
+    def loud(self) -> Array:
+        """The samples, one in each 10 ms, at which someone surely speaks."""
+        return np.flatnonzero(self.power >= self.power.max() / 100) * (self.rate // 100)
+
+    @property
+    def trimmed(self) -> Array:
+        """Its samples without the pauses at each end."""
+        return self.samples[self.loud[0] : self.loud[-1] + self.rate // 5]
+
+    @cached_property
     def room_tone(self) -> Array:
         """Its quietest 120 ms, forwards and backwards, so that it loops without a click."""
         start = int(np.convolve(self.power, np.ones(12), "valid").argmin()) * (self.rate // 100)
@@ -45,6 +55,15 @@ class Segment:
     pdfs: Array | None = None  # One for each sample, so that any speed can read it.
 
 
+def _faded(samples: Array, edge: int) -> Array:
+    """With no click at either end."""
+    faded = samples.astype(np.float32)
+    ramp = np.linspace(0, 1, min(edge, len(faded)), dtype=np.float32)
+    faded[: len(ramp)] *= ramp
+    faded[::-1][: len(ramp)] *= ramp
+    return faded
+
+
 class SpeechCutter:
     def __init__(self, utterances: Sequence[Utterance], rng: np.random.Generator) -> None:
         self.rng = rng
@@ -53,7 +72,7 @@ class SpeechCutter:
             groups[utterance.speaker].append(utterance)
         self.speakers = list(groups.values())
         # Voices matter more than hours, so a speaker counts by a root of their duration.
-        weights = np.array([sum(len(u.samples) for u in group) for group in self.speakers]) ** 0.5
+        weights = np.array([sum(len(u.samples) for u in group) for group in self.speakers]) ** 0.75
         self.weights = weights / weights.sum()
 
     def _speaker(self) -> list[Utterance]:
@@ -83,17 +102,20 @@ class SpeechCutter:
         rng, group = self.rng, self._speaker()
         utterance = group[rng.integers(len(group))]
         rate = utterance.rate
-        phrase, pause = np.exp(rng.uniform(-1.3, 1.2)), rng.uniform(0.03, 0.4)
+        phrase = np.exp(rng.uniform(-1.3, 1.7))
+        pause = rng.uniform(0.03, 0.4)
         out = looped(utterance.room_tone, 0, length).astype(np.float32)
-        position = int(rate * rng.uniform(0.05, 0.7)) if rng.random() < 0.85 else 0
-        end = int(length * rng.uniform(0.35, 1)) if rng.random() < 0.4 else length
+        position = int(rate * rng.uniform(0.05, 0.7)) if rng.random() < 0.7 else 0
+        end = int(length * rng.uniform(0.35, 1)) if rng.random() < 0.25 else length
         while position < end:
             if len(utterance.samples) < 5 * rate:
                 utterance = group[rng.integers(len(group))]
             cuts = utterance.cuts
-            start = cuts[np.searchsorted(cuts, rng.integers(cuts[-1]), "right") - 1]
+            start = cuts[np.searchsorted(cuts, rng.choice(utterance.loud), "right") - 1]
             stop = cuts[min(np.searchsorted(cuts, start + int(phrase * rate)), len(cuts) - 1)]
-            piece = utterance.samples[start:stop][: length - position]
+            start = max(0, start - int(rate * rng.uniform(0, 0.08)))  # Weak onsets and ends.
+            stop = min(stop, utterance.loud[-1] + rate // 4) + int(rate * rng.uniform(0, 0.12))
+            piece = _faded(utterance.samples[start:stop], rate // 200)[: length - position]
             out[position : position + len(piece)] = piece
             position += len(piece) + int(rate * rng.exponential(pause))
         return Segment(out, utterance.speaker)

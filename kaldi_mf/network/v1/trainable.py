@@ -1,4 +1,4 @@
-"""The mask network in PyTorch. kaldi_mf/masks/neural_layers.py runs the same weights in numpy."""
+"""The mask network in PyTorch. kaldi_mf.network.v1.layers.py runs the same weights in numpy."""
 
 import numpy as np
 import torch
@@ -6,28 +6,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.masks.neural_bands import BANDS
-from kaldi_mf.masks.neural_layers import (
+from kaldi_mf.network.bands import BANDS
+from kaldi_mf.network.model import Logits
+from kaldi_mf.network.v1.inputs import NetworkInput
+from kaldi_mf.network.v1.layers import (
     NORM_EPSILON,
     POOL_BEFORE,
     POOL_STEPS,
     Weights,
     block_reach,
     count_blocks,
-    weight_shapes,
 )
-
-
-def initial_weights(
-    rng: np.random.Generator, width: int = 192, hidden: int = 160, blocks: int = 8
-) -> dict[str, Array]:
-    weights = {}
-    for name, shape in weight_shapes(width, hidden, width // 4, blocks).items():
-        small = name.startswith(("down", "scatter", "out"))
-        scale = 0 if "bias" in name else (0.2 if small else 1) / np.sqrt(shape[0])
-        weights[name] = (rng.standard_normal(shape) * scale).astype(np.float32)
-    weights["out_bias"][: 2 * BANDS], weights["out_bias"][2 * BANDS :] = -3, 0.7
-    return weights
 
 
 def made_causal(weights: Weights) -> dict[str, Array]:
@@ -39,18 +28,11 @@ def made_causal(weights: Weights) -> dict[str, Array]:
     return moved
 
 
-def sharpened(weights: Weights, factor: float) -> dict[str, Array]:
-    """Scales the gains' logits. Regression hedges, and leaves pauses louder than a model likes."""
-    return {
-        name: part * factor if name.startswith("out") else part for name, part in weights.items()
-    }
-
-
 def _normalised(rows: Tensor) -> Tensor:
     return rows * torch.rsqrt(rows.square().mean(-1, keepdim=True) + NORM_EPSILON)
 
 
-class Network(torch.nn.Module):
+class V1Network(torch.nn.Module):
     def __init__(self, weights: Weights, online: bool) -> None:
         super().__init__()
         self.online, self.blocks = online, count_blocks(weights)
@@ -67,8 +49,21 @@ class Network(torch.nn.Module):
         inside = ((lag >= 0) & (lag < POOL_STEPS)).float()
         return inside / inside.sum(1, keepdim=True)
 
-    def forward(self, inputs: Tensor, snr: Tensor) -> Tensor:
-        """The gains' logits, examples x frames x BANDS."""
+    def sharpen(self, factor: float) -> None:
+        for name in ("out", "out_bias"):
+            self.weights[name].data *= factor
+
+    def forward(self, log_bands: Tensor, detail: Tensor) -> Logits:
+        """As MaskNetwork's. It has one mask, which the gentle loss must not pull at."""
+        seen = [
+            NetworkInput(resolved.numpy(), self.online)(example.numpy())
+            for example, resolved in zip(log_bands, detail, strict=True)
+        ]
+        inputs, snr = (torch.from_numpy(np.stack(part)) for part in zip(*seen, strict=True))
+        logits = self._logits(inputs, snr).float()
+        return Logits(logits, logits.detach())
+
+    def _logits(self, inputs: Tensor, snr: Tensor) -> Tensor:
         weights, steps = self.weights, inputs.shape[1]
         rows = inputs @ weights["in"] + weights["in_bias"]
         for index in range(self.blocks):

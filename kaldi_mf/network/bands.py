@@ -14,6 +14,12 @@ _SPACING = CENTRES[1] - CENTRES[0]
 _EMPHASIS = 1 + 0.97**2 - 2 * 0.97 * np.cos(2 * np.pi * to_hertz(CENTRES) / 16000)
 
 
+def _coarse_detail(front: FrontEnd, centres: Array) -> Array:
+    """Interpolation blurs even the finest channels a little."""
+    spacings = np.interp(centres, front.centres, np.gradient(front.centres))
+    return 0.8 * np.minimum(_SPACING / spacings, 1)
+
+
 class BandMap:
     """`coarse` is for log-Mel archives, where the bands are interpolated from the channels."""
 
@@ -23,6 +29,8 @@ class BandMap:
         top = options.top_freq if coarse else options.nyquist
         self.count = max(1, int((to_mel(top) - _SPACING / 2 > CENTRES).sum()))
         centres, emphasis = CENTRES[: self.count], _EMPHASIS[: self.count]
+        # Above 16 kHz the same speech fills less of the band, so its density is higher.
+        self.excess_level = float(np.log(max(options.sample_frequency / 16000, 1)))
         hertz, white = bin_frequencies(options), front.white_spectrum()
         if coarse:
             self.to_bands = interpolation(front.centres, centres)
@@ -32,7 +40,11 @@ class BandMap:
             widths = np.maximum(to_hertz(centres + _SPACING) - to_hertz(centres), hertz[1])
             shapes = (1 - np.abs(hertz[:, None] - to_hertz(centres)) / widths).clip(0)
             self.to_bands = (shapes * emphasis / (white @ shapes)).astype(np.float32)
-        spread = interpolation(centres, to_mel(hertz)) * white / emphasis[:, None]
+        # How finely each of the BANDS is resolved: 1 is fully, and 0 is not at all.
+        self.detail = np.zeros(BANDS, np.float32)
+        self.detail[: self.count] = _coarse_detail(front, centres) if coarse else 1
+        self.to_bins = interpolation(centres, to_mel(hertz))
+        spread = self.to_bins * white / emphasis[:, None]
         self.to_channels = (spread @ front.filters).astype(np.float32)
 
     def log_bands(self, observed: Observation, product: Product = np.matmul) -> Array:

@@ -7,8 +7,8 @@ the first seconds of a stream.
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.masks.neural_bands import BANDS, BandMap
-from kaldi_mf.masks.running import RecentMean, RunningFloor
+from kaldi_mf.maths.running import RecentMean, RunningFloor
+from kaldi_mf.network.bands import BANDS
 
 INPUTS = 5 * BANDS + 2
 # In nepers of power for each step of two frames; 0.02 is about 4 dB a second.
@@ -23,19 +23,19 @@ _DEPTH = 18.0  # Digital silence is no deeper than this under the level.
 class NetworkInput:
     """Offline, call it once with a whole recording; online, with successive pieces."""
 
-    def __init__(
-        self, bands: BandMap, online: bool, earlier_level: float = -np.inf, misjudged: float = 0.0
-    ) -> None:
-        self.bands, self.online = bands, online
-        self.usual_level = _USUAL_LEVEL + misjudged
+    def __init__(self, detail: Array, online: bool) -> None:
+        """`detail` is BandMap's."""
+        self.count = int(np.count_nonzero(detail))
+        self.coarse = detail[0] < 1
+        self.online = online
         self.smooth = RecentMean(4)
-        self.peaks = RunningFloor(_LEVEL_DECAY, -earlier_level)
+        self.peaks = RunningFloor(_LEVEL_DECAY)
         self.slow, self.fast = RunningFloor(_SLOW_RISE), RunningFloor(_FAST_RISE)
 
     def __call__(self, log_bands: Array) -> tuple[Array, Array]:
         """From an even number of frames: steps x INPUTS, and the SNR, steps x 2 x BANDS."""
-        count = self.bands.count
-        pairs = log_bands.reshape(-1, 2, count)
+        count = self.count
+        pairs = log_bands[:, :count].reshape(-1, 2, count)
         if not len(pairs):
             return np.zeros((0, INPUTS), np.float32), np.zeros((0, 2, BANDS), np.float32)
         smooth = self.smooth((pairs[:, 0] + pairs[:, 1]) / 2)
@@ -44,7 +44,7 @@ class NetworkInput:
         steps = self.peaks.count + np.arange(len(pairs))[:, None]
         level = -self.peaks(-loudness)
         if self.online:
-            level = np.maximum(level, (self.usual_level - _USUAL_DECAY * steps).astype(np.float32))
+            level = np.maximum(level, (_USUAL_LEVEL - _USUAL_DECAY * steps).astype(np.float32))
         else:
             level = np.maximum(level, -RunningFloor(_LEVEL_DECAY)(-loudness[::-1])[::-1])
         smooth = np.maximum(smooth, level - _DEPTH)
@@ -62,5 +62,5 @@ class NetworkInput:
         planes[:, :2, :count] = np.maximum(pairs - level[:, None], -_DEPTH) / 3 + 1.5
         planes[:, 2:4] = 2 * np.tanh(snr / 4) - 0.5
         planes[:, 4, :count] = np.maximum(second - level, -_DEPTH) / 3 + 2
-        inputs[:, -2:] = (BANDS - count) / 16, self.bands.coarse
+        inputs[:, -2:] = (BANDS - count) / 16, self.coarse
         return inputs, snr

@@ -1,6 +1,6 @@
 """The mask network in numpy. Each layer takes the steps that are new and returns those ready.
 
-kaldi_mf/training/network.py is the same network in PyTorch.
+trainable.py is the same network in PyTorch, so that it can still be adapted.
 """
 
 from collections.abc import Mapping
@@ -9,8 +9,8 @@ import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.frontend.products import aligned, tiled_product
-from kaldi_mf.masks.neural_bands import BANDS
-from kaldi_mf.masks.neural_input import INPUTS
+from kaldi_mf.network.bands import BANDS
+from kaldi_mf.network.v1.inputs import INPUTS
 from kaldi_mf.store import StoredModel
 
 Weights = Mapping[str, Array]
@@ -19,10 +19,6 @@ POOL_STEPS = 200
 POOL_BEFORE = (2, 5)
 NORM_EPSILON = 1e-4
 _ZERO = np.zeros((), np.float32)
-
-
-def model_kind(online: bool) -> str:
-    return "neural-online" if online else "neural"
 
 
 def block_reach(index: int, online: bool) -> tuple[int, int]:

@@ -1,0 +1,61 @@
+"""Audio in and audio out, at any rate and with any number of channels."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import OutputOptions
+from kaldi_mf.options import options_of
+from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.stream import Stream
+from kaldi_mf.synthesis.channel import ChannelSource, Recording
+from kaldi_mf.synthesis.synthesiser import enhanced_pieces
+
+LOWEST_RATE, HIGHEST_RATE = 4000, 192000
+
+
+class AudioFilter:
+    """Each channel has its own mask. `values` are checked options, less the sample rate."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        for_features = options_of(OutputOptions)  # A recipe's conf file holds these too.
+        self.values = {name: value for name, value in values.items() if name not in for_features}
+        self._pipelines: dict[float, Pipeline] = {}
+
+    def pipeline(self, rate: float) -> Pipeline:
+        if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+            raise MfError(
+                f"the audio's sample rate, {rate:g} Hz, is outside [{LOWEST_RATE}, {HIGHEST_RATE}]"
+            )
+        if rate not in self._pipelines:
+            pipeline = Pipeline("fbank", self.values | {"sample_frequency": float(rate)})
+            pipeline.prepare()
+            self._pipelines[rate] = pipeline
+        return self._pipelines[rate]
+
+    def blocks(self, samples: Recording, rate: float) -> Iterator[Array]:
+        """From a whole recording, samples x channels, to the same in blocks of float32."""
+        pipeline = self.pipeline(rate)
+        channels = [
+            enhanced_pieces(pipeline, ChannelSource(pipeline.front, samples, channel))
+            for channel in range(samples.shape[1])
+        ]
+        return (np.stack(pieces, axis=1) for pieces in zip(*channels, strict=True))
+
+    def live(self, blocks: Iterable[Array], rate: float, channels: int) -> Iterator[Array]:
+        """Each block of samples x channels gives the output that it makes ready."""
+        streams = [Stream(self.pipeline(rate), features=False, audio=True) for _ in range(channels)]
+
+        def ready() -> Array:
+            return np.stack([stream.take_audio() for stream in streams], axis=1)
+
+        for block in blocks:
+            for stream, channel in zip(streams, block.T, strict=True):
+                stream.accept_waveform(channel)
+            yield ready()
+        for stream in streams:
+            stream.input_finished()
+        yield ready()

@@ -1,0 +1,105 @@
+"""Recordings and cuts whose audio is enhanced as it is loaded."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+from lhotse import CutSet, Recording, RecordingSet
+from lhotse.augmentation import AudioTransform
+from lhotse.cut import Cut, MixedCut, PaddingCut
+from lhotse.cut.data import DataCut
+from lhotse.utils import fastcopy
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.audio_filter import AudioFilter
+from kaldi_mf.errors import MfError
+from kaldi_mf.lhotse.configs import INT16_SCALE
+from kaldi_mf.lhotse.masks import without_mask
+from kaldi_mf.network.architecture import GENTLE
+from kaldi_mf.network.names import DEFAULT
+from kaldi_mf.options import checked_values, in_keywords
+from kaldi_mf.pipeline import ALL_OPTIONS
+
+Manifest = TypeVar("Manifest", Recording, RecordingSet, Cut, CutSet)
+
+
+@lru_cache(maxsize=8)
+def _audio_filter(strength: float, mask_model: str) -> AudioFilter:
+    return AudioFilter({"strength": strength, "mask_model": mask_model})
+
+
+@dataclass
+class MfEnhance(AudioTransform):
+    """Manifests store it by this name and with these fields."""
+
+    strength: float
+    mask_model: str
+    sampling_rate: int  # Lhotse passes the rate after all transforms, which may resample.
+
+    def __call__(self, samples: Array, sampling_rate: int) -> Array:
+        """Channels x samples, in ±1."""
+        by_sample = np.atleast_2d(samples).T * np.float32(INT16_SCALE)
+        audio_filter = _audio_filter(self.strength, self.mask_model)
+        with in_keywords(ALL_OPTIONS):
+            enhanced = np.concatenate([*audio_filter.blocks(by_sample, self.sampling_rate)])
+        return np.ascontiguousarray(enhanced.T / np.float32(INT16_SCALE)).reshape(samples.shape)
+
+    def reverse_timestamps(
+        self, offset: float, duration: float | None, sampling_rate: int
+    ) -> tuple[float, float | None]:
+        return offset, duration
+
+
+def _enhanced_recording(recording: Recording, strength: float, mask_model: str) -> Recording:
+    transform = MfEnhance(strength, mask_model, recording.sampling_rate)
+    return fastcopy(recording, transforms=[*(recording.transforms or []), transform])
+
+
+def _enhanced_cut(cut: Cut, strength: float, mask_model: str) -> Cut:
+    if isinstance(cut, PaddingCut):
+        return cut
+    if isinstance(cut, MixedCut):
+        sounding = [track for track in cut.tracks if not isinstance(track.cut, PaddingCut)]
+        spans = sorted((track.offset, track.offset + track.cut.duration) for track in sounding)
+        if any(start < end - 1e-3 for (_, end), (start, _) in pairwise(spans)):
+            raise MfError(
+                f"{cut.id} is a mixture, whose tracks Lhotse would enhance before adding them; "
+                "use kaldi_mf.torch.Enhancer on its features, or call save_audios() first"
+            )
+        tracks = [
+            fastcopy(track, cut=_enhanced_cut(track.cut, strength, mask_model))
+            for track in cut.tracks
+        ]
+        return fastcopy(cut, tracks=tracks)
+    if not isinstance(cut, DataCut) or not cut.has_recording:
+        raise MfError(f"{cut.id} has no recording; for features, use kaldi_mf.torch.Enhancer")
+    if cut.has_features:
+        warnings.warn("enhance changes the audio, so stored features are detached", stacklevel=3)
+    recording = _enhanced_recording(cut.recording, strength, mask_model)
+    return fastcopy(without_mask(cut, "enhance"), recording=recording, features=None)
+
+
+def enhance(
+    manifest: Manifest, *, strength: float = GENTLE, mask_model: str | os.PathLike[str] = DEFAULT
+) -> Manifest:
+    """A copy of a recording, a cut, or a set of either, whose `load_audio()` is enhanced.
+
+    Nothing is computed now, and ids stay. To read a manifest that holds such a copy, import
+    kaldi_mf.lhotse first. A cut is enhanced from its own samples alone.
+    """
+    with in_keywords(ALL_OPTIONS):
+        given = {"strength": strength, "mask_model": mask_model or DEFAULT}
+        settings = checked_values(given, ALL_OPTIONS)
+    if isinstance(manifest, Recording):
+        return _enhanced_recording(manifest, **settings)
+    if isinstance(manifest, RecordingSet):
+        return manifest.map(partial(_enhanced_recording, **settings))
+    if isinstance(manifest, CutSet):
+        return manifest.map(partial(_enhanced_cut, **settings))
+    if isinstance(manifest, Cut):
+        return _enhanced_cut(manifest, **settings)
+    raise MfError(f"enhance takes recordings or cuts, not {type(manifest).__name__}")

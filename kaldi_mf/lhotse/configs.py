@@ -1,0 +1,124 @@
+"""The extractors' configs, and the Kaldi options that they stand for."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+from lhotse import FbankConfig, MfccConfig
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import samples_in
+from kaldi_mf.masks.neural import NeuralMask
+from kaldi_mf.network.architecture import GENTLE
+from kaldi_mf.network.names import DEFAULT
+from kaldi_mf.options import checked_values, in_keywords
+from kaldi_mf.pipeline import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Pipeline
+
+INT16_SCALE = 32768.0
+# How a config spells those of Kaldi's options that it does not share.
+_CONFIG_WORDS = {
+    "sample_frequency": "sampling_rate",
+    "frame_length": "1000 * frame_length",
+    "frame_shift": "1000 * frame_shift",
+    "preemphasis_coefficient": "preemph_coeff",
+    "dither": "32768 * dither",
+    "num_mel_bins": "num_filters",
+}
+
+
+@dataclass
+class Methods:
+    mask: str = "neural"
+    reconstruct: str = "auto"
+    mask_model: str | None = None
+    prior: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    strength: float | None = None
+
+    def __post_init__(self) -> None:
+        # YAML has no paths.
+        self.mask_model, self.prior = (p and str(p) for p in (self.mask_model, self.prior))
+        if self.mask == "neural" and not self.mask_model:
+            self.mask_model = DEFAULT  # So that a stored config outlives the default.
+        super().__post_init__()  # type: ignore[misc]
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Any:
+        """Release 0.1 stored no name for its built-in network."""
+        if data.get("mask", "neural") == "neural" and not data.get("mask_model"):
+            data = data | {"mask_model": "0.1"}
+        return cls(**data)
+
+
+@dataclass
+class MfFbankConfig(Methods, FbankConfig):
+    """Lhotse's FbankConfig, with `mask`, `reconstruct`, `mask_model`, `prior` and `strength` as the
+    flags. With no `strength` it is gentle where the network has a gentle mask, and otherwise full.
+
+    `options` takes any other mask or reconstruction flag, such as {"online": True}.
+    """
+
+
+@dataclass
+class MfMfccConfig(Methods, MfccConfig):
+    """Lhotse's MfccConfig, with the same further fields as MfFbankConfig."""
+
+
+def _milliseconds(seconds: float, rate: float) -> float:
+    """The length for which Kaldi counts as many samples as Lhotse does for `seconds`."""
+    samples = math.floor(seconds * rate)
+    nominal = round(1000 * seconds, 9)
+    if samples_in(nominal, rate) == samples:
+        return nominal  # Model files record it.
+    return 1000 * (samples + 0.5) / rate
+
+
+def in_config_words(config: Any) -> AbstractContextManager[None]:
+    return in_keywords([*ALL_OPTIONS, *config.options], _CONFIG_WORDS)
+
+
+def kaldi_options(config: Any) -> dict[str, Any]:
+    unlike_kaldi = {
+        "torchaudio_compatible_mel_scale=False": not config.torchaudio_compatible_mel_scale,
+        "window_type='blackman'": config.window_type == "blackman",
+        f"device={config.device!r}": str(config.device) != "cpu",
+    }
+    for name, used in unlike_kaldi.items():
+        if used:
+            raise MfError(f"kaldi_mf's extractors do not support {name}; leave it at its default")
+    same = ("round_to_power_of_two", "remove_dc_offset", "window_type", "snip_edges", "raw_energy")
+    same_too = (
+        "use_energy",
+        "energy_floor",
+        "low_freq",
+        "high_freq",
+        "num_ceps",
+        "cepstral_lifter",
+    )
+    names = (*same, *same_too, "mask", "reconstruct", "mask_model", "prior")
+    values = {name: getattr(config, name) for name in names if hasattr(config, name)}
+    values |= {
+        "sample_frequency": config.sampling_rate,
+        "frame_length": round(1000 * config.frame_length, 9),
+        "frame_shift": round(1000 * config.frame_shift, 9),
+        "lhotse_compat": True,
+        "preemphasis_coefficient": config.preemph_coeff,
+        "dither": config.dither * INT16_SCALE,
+        "use_power": not config.use_fft_mag,
+        "num_mel_bins": config.num_filters,
+    }
+    if config.strength is not None:
+        values["strength"] = config.strength
+    values = checked_values(values, ALL_OPTIONS)
+    for name in ("frame_length", "frame_shift"):
+        values[name] = _milliseconds(getattr(config, name), values["sample_frequency"])
+    return values | checked_values(config.options, MASK_OPTIONS | RECONSTRUCTION_OPTIONS)
+
+
+def default_strength(pipeline: Pipeline) -> float:
+    """It loads the network, to see whether that has a gentle mask."""
+    estimator = pipeline.estimator
+    if isinstance(estimator, NeuralMask) and pipeline.applies_gains_alone:
+        return GENTLE if estimator.has_gentle_mask(pipeline.online) else 1.0
+    return 1.0

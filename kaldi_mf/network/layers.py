@@ -1,0 +1,119 @@
+"""The network's residual layers. Tensors are batch x channels x steps x patches.
+
+They are convolutions and rectifiers with no normalisation, which runtimes fuse and quantise best.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from kaldi_mf.network.architecture import Architecture
+from kaldi_mf.network.context import Context
+
+_QUIET_START = 0.3  # A new layer changes its input little.
+_SUMMARY_CHANNELS = 16
+
+
+class Convolution(nn.Module):
+    """The weight is a matrix, outputs x (steps x patches x inputs), as Muon needs it."""
+
+    def __init__(
+        self, inputs: int, outputs: int, kernel: tuple[int, int] = (1, 1), scale: float = 1.0
+    ) -> None:
+        super().__init__()
+        self.shape = (outputs, *kernel, inputs)
+        fan_in = inputs * kernel[0] * kernel[1]
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * scale / fan_in**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, values: Tensor, dilation: int = 1, time_padding: int = 0) -> Tensor:
+        weight = self.weight.view(self.shape).permute(0, 3, 1, 2)
+        if (
+            self.training and values.shape[3] == 1
+        ):  # Kernels vectorise over the last axis, so time goes there.
+            sideways = functional.conv2d(
+                values.transpose(2, 3),
+                weight.transpose(2, 3),
+                self.bias,
+                padding=(0, time_padding),
+                dilation=(1, dilation),
+            )
+            return sideways.transpose(2, 3)
+        padding = (time_padding, self.shape[2] // 2)
+        return functional.conv2d(values, weight, self.bias, padding=padding, dilation=(dilation, 1))
+
+
+class Block(nn.Module):
+    """x + W·relu(convolution(x)). Online, only a `centred` block sees later steps."""
+
+    def __init__(self, width: int, patch_taps: int, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+        self.centred = False
+        self.expand = Convolution(width, width, (3, patch_taps))
+        self.project = Convolution(width, width, scale=_QUIET_START)
+
+    def forward(self, values: Tensor, context: Context) -> Tensor:
+        window, padding, residual = context.window(values, self.dilation, self.centred)
+        hidden = self.expand(window, self.dilation, padding).relu_()
+        return residual + self.project(hidden)
+
+
+class Summary(nn.Module):
+    """Adds a mean over the surrounding seconds. It learns which steps to listen to: pauses for
+    the noise, vowels for the talker, and decays for the room.
+    """
+
+    def __init__(self, width: int, channels: int) -> None:
+        super().__init__()
+        self.value = Convolution(width, channels)
+        self.attention = Convolution(width, channels)
+        self.project = Convolution(channels, width, scale=_QUIET_START)
+
+    def forward(self, values: Tensor, context: Context) -> Tensor:
+        weights = torch.sigmoid(self.attention(values)) + 1e-3
+        return values + self.project(context.mean(self.value(values), weights))
+
+
+class Stack(nn.ModuleList):
+    def forward(self, values: Tensor, context: Context) -> Tensor:
+        for layer in self:
+            values = layer(values, context)
+        return values
+
+
+class FullBand(nn.Module):
+    """Layers that see all patches of a step at once, and so formants and the pitch."""
+
+    def __init__(self, patches: int, width: int, full_width: int, layers: Stack) -> None:
+        super().__init__()
+        self.gather = Convolution(patches * width, full_width)
+        self.layers = layers
+        self.scatter = Convolution(full_width, patches * width, scale=_QUIET_START)
+
+    def forward(self, values: Tensor, context: Context) -> Tensor:
+        batch, width, _, patches = values.shape
+        joined = values.permute(0, 2, 3, 1).reshape(batch, -1, 1, patches * width)
+        full = self.layers(self.gather(joined.permute(0, 3, 1, 2)), context)
+        split = self.scatter(full).permute(0, 2, 3, 1).reshape(batch, -1, patches, width)
+        return values + split.permute(0, 3, 1, 2)
+
+
+def build_stack(names: Iterator[str], shape: Architecture, patches: int) -> Stack:
+    """The layers that `names` lists, up to a closing bracket. One patch means the full band."""
+    width = shape.width if patches > 1 else shape.full_width
+    stack = Stack()
+    for name in names:
+        if name == ")":
+            break
+        if name == "(":
+            inner = build_stack(names, shape, patches=1)
+            stack.append(FullBand(patches, width, shape.full_width, inner))
+        elif name == "mean":
+            stack.append(Summary(width, _SUMMARY_CHANNELS if patches > 1 else width // 2))
+        else:
+            patch_taps = {"t": 1, "s": 3}[name[0]]
+            stack.append(Block(width, patch_taps, dilation=int(name[1:])))
+    return stack

@@ -1,0 +1,1 @@
+"""From gains back to audio."""

@@ -1,0 +1,74 @@
+"""The pipeline's results as audio."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.mel import bin_frequencies, to_mel
+from kaldi_mf.network.bands import CENTRES
+from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.result import Result
+from kaldi_mf.synthesis.channel import ChannelSource
+from kaldi_mf.synthesis.limiter import Limiter
+from kaldi_mf.synthesis.overlap_add import OverlapAdd
+
+_MOST_FRAMES = 1000  # At once, because a frame's gains at 48 kHz take 4 kB.
+
+
+def _interpolated(values: Array, source: Array, target: Array) -> Array:
+    """Each row, from the rising positions `source` to `target`."""
+    places = np.interp(target, source, np.arange(len(source)))
+    below = places.astype(int)
+    above = np.minimum(below + 1, len(source) - 1)
+    share = (places - below).astype(np.float32)
+    return values[:, below] + share * (values[:, above] - values[:, below])
+
+
+class Synthesiser:
+    """One channel of one recording. Give it the samples, and then their results, in pieces."""
+
+    def __init__(self, front: FrontEnd) -> None:
+        self.front = front
+        self.bins = to_mel(bin_frequencies(front.options))
+        self.filter = OverlapAdd(front.options)
+        self.limiter = Limiter(front.options.sample_frequency)
+
+    def add_samples(self, samples: Array) -> None:
+        self.filter.add_samples(samples)
+
+    def _bin_gains(self, result: Result) -> Array:
+        """On amplitude, frames x FFT bins. The network's bands are finer than most Mel layouts."""
+        if result.band_gains is None:
+            gains = np.exp(self.front.exponent * (result.log_mel - result.noisy))
+            centres = self.front.centres
+        else:
+            gains = result.band_gains
+            centres = CENTRES[: gains.shape[1]]
+        return _interpolated(np.sqrt(gains), centres, self.bins)
+
+    def add_result(self, result: Result) -> Array:
+        """The samples that these frames complete."""
+        return self.limiter(*self.filter.add_gains(self._bin_gains(result)), final=False)
+
+    def finish(self) -> Array:
+        return self.limiter(*self.filter.finish(), final=True)
+
+
+def enhanced_pieces(pipeline: Pipeline, source: ChannelSource) -> Iterator[Array]:
+    """As many samples in all as the channel has, as float32."""
+    synthesiser = Synthesiser(pipeline.front)
+    options = pipeline.front.options
+    method = pipeline.method_for(None)
+    frames = fed = 0
+    for result in pipeline.parts(source, None, method != "none", method) if source.frames else ():
+        for start in range(0, len(result.noisy), _MOST_FRAMES):
+            piece = result.rows(slice(start, start + _MOST_FRAMES))
+            frames += len(piece.noisy)
+            needed = frames * options.window_shift + options.window_size
+            synthesiser.add_samples(source.samples(fed, needed))
+            fed = needed
+            yield synthesiser.add_result(piece)
+    synthesiser.add_samples(source.samples(fed, source.length))
+    yield synthesiser.finish()

@@ -1,0 +1,71 @@
+"""Examples as one front end sees them, stacked into tensors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd, Observation
+from kaldi_mf.network.bands import BANDS, BandMap
+from kaldi_mf.training.examples import FRAMES, Example, Examples
+from kaldi_mf.training.listeners import Tensors
+
+_CLIPS_PER_EXAMPLE = 3
+_NOISELESS_CLIPS = 0.35
+
+
+def _clip(example: Example, frames: int, rng: np.random.Generator) -> Example:
+    """A short stretch, most likely one that is full of speech, as a tightly cut word is."""
+    speech = example.speech
+    loudness = speech.dry.sum(axis=1)
+    speaking = np.convolve(loudness > loudness.max() / 1000, np.ones(frames) / frames, "valid")
+    chances = speaking**4 + 0.01
+    start = rng.choice(len(chances), p=chances / chances.sum())
+    rows = slice(start, start + frames)
+    pdfs = None if speech.pdfs is None else speech.pdfs[rows]
+    speech = replace(speech, dry=speech.dry[rows], reverberant=speech.reverberant[rows], pdfs=pdfs)
+    return Example(example.noisy[rows], speech)
+
+
+def draw_examples(examples: Examples, count: int, frames: int) -> list[Example]:
+    """`count` whole examples, or several times as many clips if `frames` is less than theirs."""
+    if frames == FRAMES:
+        return [examples() for _ in range(count)]
+    whole = [examples(_NOISELESS_CLIPS) for _ in range(count)]
+    return [_clip(one, frames, examples.rng) for one in whole for _ in range(_CLIPS_PER_EXAMPLE)]
+
+
+def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Tensors:
+    """Log power, examples x frames x channels, and each example's labels.
+
+    noisy, clean             the front end's log-Mel of the mixture and of the dry speech
+    bands, detail            the network's input
+    cells, dry, reverberant  the finest view that there is: the bands, or log-Mel if `coarse`
+    """
+
+    def views(power: Array) -> tuple[Array, Array, Array]:
+        log_mel = front.log_mel(power)
+        log_bands = bands.log_bands(Observation(log_mel, power=power))
+        return log_mel, log_bands, front.exponent * log_mel if bands.coarse else log_bands
+
+    white = front.white_spectrum()[None].astype(np.float32)
+    rows = []
+    for example in examples:
+        speech = example.speech
+        noisy, log_bands, cells = views(example.noisy)
+        clean, _, dry = views(speech.dry)
+        row = {
+            "noisy": noisy,
+            "clean": clean,
+            "bands": np.pad(log_bands - bands.excess_level, ((0, 0), (0, BANDS - bands.count))),
+            "detail": bands.detail,
+            "cells": cells,
+            "dry": dry,
+            "reverberant": views(speech.reverberant)[2],
+            "colour": front.log_mel(white * speech.colour) - front.log_mel(white),
+            "speaker": np.array(speech.speaker),
+        }
+        rows.append(row if speech.pdfs is None else row | {"pdfs": speech.pdfs})
+    return {name: torch.from_numpy(np.stack([row[name] for row in rows])) for name in rows[0]}

@@ -1,0 +1,77 @@
+"""What the network's two masks are trained to do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.network.bands import BandMap
+from kaldi_mf.network.channels import ChannelMap
+from kaldi_mf.network.model import Logits
+from kaldi_mf.training.batches import draw_examples, stacked
+from kaldi_mf.training.examples import FRAMES, Examples
+from kaldi_mf.training.listeners import Listener, Tensors
+
+_SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which the listeners do not hear.
+_GENTLE_WEIGHT = 40.0
+_COMPRESSION = 0.15  # Of power, as the ear's loudness is of it.
+_LEFT_IN = 0.02  # The gentle mask is never used to cut deeper, so deeper errors do not count.
+_LOST_SPEECH_WEIGHT = 1.5
+
+
+@dataclass(frozen=True)
+class Task:
+    """One front end, from audio or (`coarse`) from its log-Mel alone, and who listens to it."""
+
+    examples: Examples
+    front: FrontEnd
+    listener: Listener
+    coarse: bool = False
+
+    @cached_property
+    def bands(self) -> BandMap:
+        return BandMap(self.front, self.coarse)
+
+    def draw(self, count: int, frames: int = FRAMES) -> Tensors:
+        return stacked(draw_examples(self.examples, count, frames), self.front, self.bands)
+
+    @cached_property
+    def _channels(self) -> ChannelMap:
+        return ChannelMap(self.bands)
+
+    def _log_mask(self, logits: Tensor, batch: Tensors) -> Tensor:
+        return self._channels.log_mask(batch["bands"], functional.logsigmoid(logits))
+
+    def _log_cell_gains(self, logits: Tensor, batch: Tensors) -> Tensor:
+        if self.coarse:
+            return self._log_mask(logits, batch)
+        return functional.logsigmoid(logits[..., : self.bands.count])
+
+    def restored(self, logits: Logits, batch: Tensors) -> Tensor:
+        """The log-Mel at full strength."""
+        return batch["noisy"] + self._log_mask(logits.dry, batch) / self.bands.exponent
+
+    def full_loss(self, logits: Logits, batch: Tensors) -> Tensor:
+        """For a recogniser that knows only dry, clean speech."""
+        wanted = (batch["dry"] - batch["cells"]).clamp(max=0)
+        log_gains = self._log_cell_gains(logits.dry, batch)
+        spectral = functional.smooth_l1_loss(log_gains, wanted, beta=0.5)
+        return _SPECTRAL_WEIGHT * spectral + self.listener(self.restored(logits, batch), batch)
+
+    def gentle_loss(self, logits: Logits, batch: Tensors) -> Tensor:
+        """For one that knows noise and echo: the error in loudness, with some noise left in."""
+        cells = batch["cells"]
+        level = cells.flatten(1).logsumexp(1) - torch.tensor(cells[0].numel()).log()
+        loudness = torch.exp(_COMPRESSION * (cells - level[:, None, None]))
+        wanted = (batch["reverberant"] - cells).clamp(-20, 0).exp()
+        gains = self._log_cell_gains(logits.reverberant, batch).clamp(min=-20).exp()
+
+        def compressed(gain: Tensor) -> Tensor:
+            return loudness * torch.exp(_COMPRESSION * torch.log(_LEFT_IN + (1 - _LEFT_IN) * gain))
+
+        error = compressed(gains) - compressed(wanted)
+        weights = torch.where(error < 0, _LOST_SPEECH_WEIGHT, 1.0)
+        return _GENTLE_WEIGHT * (weights * error.square()).mean()

@@ -1,0 +1,1 @@
+"""Choosing a strength for a recogniser that is only a command."""

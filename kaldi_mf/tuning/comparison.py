@@ -1,0 +1,61 @@
+"""Error rates, and whether their differences are beyond chance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+
+_RESAMPLES = 4000
+_BLOCK_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Error rates and their changes are in per cent of the reference's words."""
+
+    strength: float
+    error_rate: float
+    change: tuple[float, float]  # The paired 95 % interval, against strength 0.
+
+    @property
+    def beats_off(self) -> bool:
+        return self.change[1] < 0
+
+
+def word_errors(reference: Mapping[str, list[str]], heard: Mapping[str, list[str]]) -> Array:
+    """For each utterance of the reference. One that is missing counts as deleted."""
+    import kaldialign
+
+    counts = [
+        kaldialign.edit_distance(words, heard.get(key, []))["total"]
+        if words
+        else len(heard.get(key, []))
+        for key, words in reference.items()
+    ]
+    return np.array(counts)
+
+
+def paired_interval(changes: Array, words: Array) -> tuple[float, float]:
+    """Of 100 · Σ changes / Σ words, from resampling the utterances (Bisani and Ney, 2004)."""
+    rng = np.random.default_rng(0)
+    block = max(1, min(_RESAMPLES, _BLOCK_CELLS // len(words)))
+    rates = []
+    for _ in range(_RESAMPLES // block):
+        drawn = rng.integers(len(words), size=(block, len(words)))
+        rates.append(100 * changes[drawn].sum(axis=1) / words[drawn].sum(axis=1).clip(1))
+    low, high = np.percentile(np.concatenate(rates), [2.5, 97.5])
+    return float(low), float(high)
+
+
+def compare(strength: float, errors: Array, errors_off: Array, words: Array) -> Comparison:
+    """The arrays have one count for each utterance."""
+    error_rate = float(100 * errors.sum() / words.sum())
+    return Comparison(strength, error_rate, paired_interval(errors - errors_off, words))
+
+
+def recommended(comparisons: list[Comparison]) -> float:
+    """The best of the strengths that beat off beyond chance, the gentlest on a tie; or else 0."""
+    winners = [(one.error_rate, one.strength) for one in comparisons if one.beats_off]
+    return min(winners)[1] if winners else 0.0

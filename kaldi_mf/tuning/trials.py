@@ -1,0 +1,146 @@
+"""Running a user's decoder on a data directory, enhanced at one strength after another."""
+
+import hashlib
+import json
+import re
+import shutil
+import subprocess
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_mf import __version__
+from kaldi_mf.arrays import Array
+from kaldi_mf.atomic import whole_file
+from kaldi_mf.audio_filter import AudioFilter
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.io.datadir import DataDir
+from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
+from kaldi_mf.io.streams import naming
+from kaldi_mf.io.wav_writing import wav_pieces
+from kaldi_mf.progress import progress
+from kaldi_mf.tuning.comparison import Comparison, compare, word_errors
+
+_MARK = ".mf-tune"  # In a work directory that is ours to fill.
+
+
+def normalised(line: str) -> str:
+    """In lower case, and with no punctuation but an apostrophe within a word."""
+    line = unicodedata.normalize("NFKC", line).casefold().replace("’", "'")
+    spaced = "".join(" " if unicodedata.category(c)[0] == "P" and c != "'" else c for c in line)
+    return re.sub(r"(?<!\w)'|'(?!\w)", " ", spaced)
+
+
+def _write_table(path: Path, table: Mapping[str, str]) -> None:
+    lines = (to_bytes(f"{key} {table[key]}\n") for key in sorted(table, key=to_bytes))
+    path.write_bytes(b"".join(lines))
+
+
+class Trials:
+    """A trial's transcripts are kept under a digest of all that made them, and reused."""
+
+    def __init__(
+        self, data_dir: str, command: str, work: Path, settings: Mapping[str, Any], normalise: bool
+    ) -> None:
+        self.data = DataDir(data_dir)
+        if not any(self.data.text.values()):
+            raise MfError(f"{data_dir} has no transcripts; they belong in its file 'text'")
+        if work.exists() and any(work.iterdir()) and not (work / _MARK).exists():
+            raise MfError(f"{work} holds other files; name a new --work-dir")
+        self.command = command
+        self.work = work.absolute()
+        self.settings = dict(settings)
+        self.normalise = normalise
+        self.digest, self.keys = self._survey()
+        self.work.mkdir(parents=True, exist_ok=True)
+        (self.work / _MARK).touch()
+
+    def _survey(self) -> tuple[str, list[str]]:
+        """The digest, and the utterances that have both audio and a transcript."""
+        recipe = [__version__, self.command, self.settings]
+        digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
+        model = Path(self.settings.get("mask_model", ""))
+        digest.update(model.read_bytes() if model.is_file() else b"")
+        keys = []
+        for key, audio in self.data:
+            if key in self.data.text:
+                keys.append(key)
+                digest.update(to_bytes(f"{key} {self.data.speaker(key)} {audio.rate}"))
+                digest.update(audio.samples.tobytes())
+            else:
+                log.warning("key %s has no transcript; skipped", key)
+        if not any(self.data.text[key] for key in keys):
+            raise MfError(f"no utterance of {self.data.path} has both audio and words")
+        return digest.hexdigest()[:12], keys
+
+    def _write_data_dir(self, folder: Path, strength: float) -> None:
+        audio_filter = AudioFilter(self.settings | {"strength": strength})
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "audio").mkdir(parents=True)
+        paths: dict[str, str] = {}
+        utterances = (entry for entry in self.data if entry[0] in self.data.text)
+        for key, audio in progress(utterances, f"strength {strength:g}", total=len(self.keys)):
+            path = folder / "audio" / f"{len(paths):06}.wav"  # A key is no safe file name.
+            with naming(str(self.data.path), f"key {key}"), path.open("wb") as file:
+                blocks = audio_filter.blocks(audio.samples, audio.rate)
+                file.writelines(wav_pieces(blocks, audio.rate, *audio.samples.shape))
+            paths[key] = str(path)
+        by_speaker = defaultdict(list)
+        for key in sorted(paths, key=to_bytes):
+            by_speaker[self.data.speaker(key)].append(key)
+        _write_table(folder / "wav.scp", paths)
+        _write_table(folder / "text", {key: self.data.text[key] for key in paths})
+        _write_table(folder / "utt2spk", {key: self.data.speaker(key) for key in paths})
+        _write_table(folder / "spk2utt", {who: " ".join(keys) for who, keys in by_speaker.items()})
+
+    def _decode(self, folder: Path, transcripts: Path, strength: float) -> None:
+        log_file = transcripts.with_suffix(".log")
+        with log_file.open("wb") as errors:
+            # The folder is an argument, so nothing in its name is read as shell code.
+            arguments = ["sh", "-c", self.command, "mf-tune", str(folder)]
+            done = subprocess.run(
+                arguments, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
+            )
+        printed = {to_text(line.split()[0]) for line in done.stdout.splitlines() if line.split()}
+        if done.returncode or printed.isdisjoint(self.keys):
+            said = to_text(log_file.read_bytes()).strip().rpartition("\n")[2][-200:]
+            fault = f"exited with status {done.returncode}"
+            if not done.returncode:
+                fault = "printed no line that starts with a key"
+            raise MfError(
+                f"at strength {strength:g} the decoding command {fault}"
+                f"{f' ({said})' if said else ''}; see {log_file}"
+            )
+        with whole_file(transcripts) as file:
+            file.write(done.stdout)
+
+    def _words(self, table: Mapping[str, str]) -> dict[str, list[str]]:
+        prepared = normalised if self.normalise else str
+        return {key: prepared(table[key]).split() for key in self.keys if key in table}
+
+    def _errors(self, strength: float, reference: Mapping[str, list[str]]) -> Array:
+        transcripts = self.work / f"{self.digest}-{strength!r}.txt"
+        if transcripts.exists():
+            log.info("Strength %g was decoded before; using %s", strength, transcripts)
+        else:
+            folder = transcripts.with_suffix("")
+            self._write_data_dir(folder, strength)
+            log.info("Decoding at strength %g", strength)
+            self._decode(folder, transcripts, strength)
+            shutil.rmtree(folder)
+        heard = self._words(dict(read_pairs(str(transcripts))))
+        if missing := len(reference) - len(heard):
+            log.warning("at strength %g, %d utterances have no line: all errors", strength, missing)
+        return word_errors(reference, heard)
+
+    def compare(self, strengths: Sequence[float]) -> list[Comparison]:
+        """Off first, and then each strength."""
+        reference = self._words(self.data.text)
+        words = np.array([len(line) for line in reference.values()])
+        tried = [0.0, *strengths]
+        errors = {s: self._errors(s, reference) for s in progress(tried, "strengths", unit="trial")}
+        return [compare(strength, errors[strength], errors[0], words) for strength in tried]

@@ -1,0 +1,203 @@
+"""Audio in, audio out."""
+
+import io
+import os
+import select
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import resample_poly
+from support import ENV, noisy_speech, shell, toy_speech, write_wav
+
+from kaldi_mf import Extractor, MfError
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.io.tables import audio_table
+from kaldi_mf.io.wav_writing import wav_header
+from kaldi_mf.synthesis.limiter import Limiter
+from kaldi_mf.synthesis.overlap_add import OverlapAdd
+
+AUDIO = noisy_speech(snr=3)
+GENTLE = Extractor(strength=0.5)
+ONLINE = Extractor(online=True)
+
+
+def read(path):
+    return soundfile.read(path, dtype="int16")[0]
+
+
+def snr(found, clean):
+    return 10 * np.log10(clean.var() / (found - clean).var())
+
+
+def streamed(extractor, chunks):
+    stream, taken = extractor.stream(features=False, audio=True), []
+    for chunk in chunks:
+        stream.accept_waveform(chunk)
+        taken.append(stream.take_audio())
+    stream.input_finished()
+    return np.concatenate([*taken, stream.take_audio()])
+
+
+@given(st.sampled_from([8000, 22050]), st.booleans(), st.integers(0, 3000), st.integers(1, 20))
+def test_a_constant_gain_scales_every_sample(rate, snip, length, frames):
+    options = FrontOptions(sample_frequency=rate, snip_edges=snip)
+    overlap_add, samples = OverlapAdd(options), AUDIO[: length + frames * rate // 40]
+    overlap_add.add_samples(samples)
+    gains = np.full((frames, options.fft_size // 2 + 1), 0.25, np.float32)
+    kept, removed = np.hstack([overlap_add.add_gains(gains), overlap_add.finish()])
+    assert np.array_equal(kept, samples)
+    np.testing.assert_allclose(removed, 0.75 * samples, atol=0.05)
+
+
+def test_gains_act_at_the_time_and_frequency_of_their_cell():
+    time = np.arange(8000) / 16000
+    low, high = (1000 * np.sin(2 * np.pi * hertz * time) for hertz in (500, 4000))
+    gains = np.ones((48, 257), np.float32)
+    gains[24:, 64:] = 0
+    overlap_add = OverlapAdd(FrontOptions())
+    overlap_add.add_samples(low + high)
+    _, removed = np.hstack([overlap_add.add_gains(gains), overlap_add.finish()])
+    assert not removed[: 24 * 160].any()
+    np.testing.assert_allclose(removed[23 * 160 + 400 : -400], high[23 * 160 + 400 : -400], atol=1)
+
+
+@given(st.lists(st.integers(0, 900), max_size=6))
+def test_the_limiter_acts_only_around_peaks_that_would_clip(cuts):
+    parts = np.random.default_rng(0).normal(0, 3000, (2, 900)).astype(np.float32)
+    parts[:, [0, 400, 403]] = [[-30000, 32767, 30000], [9000, -500, -9000]]
+    limiter = Limiter(16000)
+    pieces = [limiter(*piece, final=False) for piece in np.split(parts, sorted(cuts), axis=1)]
+    found = np.concatenate([*pieces, limiter(*parts[:, :0], final=True)])
+    assert np.array_equal(found, Limiter(16000)(*parts, final=True))
+    assert np.flatnonzero(np.abs(found).round() >= 32767).tolist() == [400]
+    assert np.array_equal(found[40:360], (parts[0] - parts[1])[40:360])
+    assert abs(found[400]) <= 32767
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 44100, 48000])
+def test_any_rate_is_cleaned_in_place(rate):
+    noisy, clean = (resample_poly(audio, rate, 16000) for audio in (AUDIO, toy_speech()))
+    found = Extractor().enhance(noisy, rate)
+    assert found.shape == noisy.shape and found.dtype == np.float32
+    assert snr(found, clean) > snr(noisy, clean) + 3
+
+
+@pytest.mark.parametrize(
+    "options", [{"mask": "spp"}, {"mask": "chi2", "online": True}, {"mask_model": "0.1"}]
+)
+def test_any_mask_can_drive_it(options):
+    assert snr(Extractor(**options).enhance(AUDIO), toy_speech()) > snr(AUDIO, toy_speech()) + 2
+
+
+def test_features_of_the_audio_are_the_features():
+    plain = Extractor("fbank", reconstruct="none")
+    ours = Extractor("fbank").compute(AUDIO)
+    gap = np.abs(plain.compute(Extractor().enhance(AUDIO)) - ours).mean()
+    assert gap < 0.2 * np.abs(plain.compute(AUDIO) - ours).mean()
+
+
+@given(
+    st.one_of(st.integers(0, 1500), st.just(len(AUDIO))),
+    st.lists(st.integers(0, len(AUDIO)), max_size=20),
+)
+def test_the_chunks_do_not_matter(length, cuts):
+    found = streamed(ONLINE, np.split(AUDIO[:length], sorted(cuts)))
+    assert len(found) == length
+    assert np.array_equal(found, ONLINE.enhance(AUDIO[:length]))
+
+
+def test_a_stream_is_at_most_80_ms_behind():
+    stream, ready = ONLINE.stream(audio=True), 0
+    for heard in range(16, 6400, 16):
+        stream.accept_waveform(AUDIO[heard - 16 : heard])
+        ready += len(stream.take_audio())
+        assert heard + 16 - ready <= 1280
+    assert np.array_equal(stream.take()[0][:30], ONLINE.compute(AUDIO)[:30])
+
+
+def test_a_stream_says_what_it_does_not_keep():
+    with pytest.raises(MfError, match="audio=True"):
+        ONLINE.stream().take_audio()
+    with pytest.raises(MfError, match="features=True"):
+        ONLINE.stream(features=False, audio=True).take()
+
+
+def test_windows_of_a_long_recording_join_up(monkeypatch):
+    audio = np.tile(AUDIO, 6)
+    whole = GENTLE.enhance(audio)
+    monkeypatch.setattr("kaldi_mf.pipeline.WINDOW_FRAMES", 400)
+    assert snr(GENTLE.enhance(audio), whole) > 35
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT", "ULAW", "IMA_ADPCM"])
+@pytest.mark.parametrize("online", [False, True])
+def test_strength_zero_returns_the_same_samples(mf, rng, subtype, online):
+    soundfile.write("in.wav", rng.uniform(-1, 1, (5001, 2)), 22050, subtype)
+    mf("enhance", "--strength=0", f"--online={online}", "in.wav", "out.wav")
+    (before, rate), (after, new_rate) = soundfile.read("in.wav"), soundfile.read("out.wav")
+    assert rate == new_rate and np.array_equal(before, after)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_tables_and_files_give_the_extractors_audio_for_each_channel(mf, jobs):
+    recordings = {"stereo": np.stack([AUDIO, AUDIO[::-1]], 1), "short": AUDIO[:99, None]}
+    recordings["empty"] = AUDIO[:0, None]
+    Path("wav.scp").write_text(
+        "".join(f"{key} {write_wav(f'{key}.wav', audio)}\n" for key, audio in recordings.items())
+    )
+    mf("enhance", f"--nj={jobs}", "scp:wav.scp", "ark,scp:out.ark,out.scp")
+    for table in ("ark:out.ark", "scp:out.scp"):
+        found = dict(audio_table(table))
+        for key, audio in recordings.items():
+            expected = np.stack([GENTLE.enhance(channel) for channel in audio.T], 1).round()
+            assert np.array_equal(found[key].samples, expected)
+    mf("enhance", "stereo.wav", "out.wav")
+    assert np.array_equal(read("out.wav"), found["stereo"].samples)
+
+
+def test_it_works_as_a_pipe_in_a_script(mf):
+    soundfile.write("a.flac", AUDIO / 32768, 16000)
+    Path("wav.scp").write_text("a cat a.flac | mf-enhance - - |\n")
+    done = shell("mf-enhance --strength=0 scp:wav.scp ark:out.ark")
+    assert done.returncode == 0, done.stderr
+    assert np.array_equal(
+        dict(audio_table("ark:out.ark"))["a"].samples[:, 0], GENTLE.enhance(AUDIO).round()
+    )
+
+
+def test_live_audio_comes_out_while_it_goes_in():
+    command = ["mf-enhance", "--online=true", "--strength=1", "-", "-"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    data = AUDIO.astype("<i2").tobytes()
+    with subprocess.Popen(command, env=ENV, bufsize=0, **pipes) as process:
+        process.stdin.write(wav_header(16000, None, 1) + data[:8001])
+        early = b""
+        while len(early) < 44 + 8000 - 2 * 1280:
+            assert select.select([process.stdout], [], [], 120)[0]
+            fresh = os.read(process.stdout.fileno(), 9999)
+            assert fresh
+            early += fresh
+        late, _ = process.communicate(data[8001:])
+    assert np.array_equal(read(io.BytesIO(early + late)), ONLINE.enhance(AUDIO).round())
+
+
+def test_faults_lose_nothing(mf):
+    write_wav("a.wav", AUDIO)
+    Path("out.wav").write_text("earlier")
+    Path("text").write_text("no audio at all")
+    mf.refuses("enhance", "a.wav", "a.wav", saying="both an input and an output")
+    mf.refuses("enhance", "text", "out.wav", saying="text")
+    mf.refuses("enhance", "absent.wav", "out.wav", saying="absent.wav")
+    mf.refuses("enhance", "a.wav", "ark:out.wav", saying="two tables")
+    mf.refuses("enhance", "--mask-model=text", "a.wav", "out.wav", saying="no usable")
+    mf.refuses("enhance", "--online", "--mask=spp", "a.wav", "out.wav", saying="online")
+    mf.refuses("enhance", "--frame-shift=20", "a.wav", "out.wav", saying="twice")
+    assert Path("out.wav").read_text() == "earlier"
+    Path("cut.wav").write_bytes(Path("a.wav").read_bytes()[:9001])
+    assert "truncated" in mf("enhance", "cut.wav", "out.wav")
+    assert len(read("out.wav")) == 4478

@@ -1,0 +1,166 @@
+"""The PyTorch module, and the other ways in for Lhotse recipes."""
+
+import pickle
+
+import numpy as np
+import pytest
+from support import noisy_speech, optional, toy_speech, write_wav
+
+from kaldi_mf import Extractor, MfError
+
+torch = optional("torch")
+lhotse = optional("lhotse")
+ours = optional("kaldi_mf.lhotse")
+Enhancer = optional("kaldi_mf.torch").Enhancer
+
+AUDIO = noisy_speech(snr=3)
+FBANK = torch.tensor(lhotse.Fbank().extract(AUDIO / 32768, 16000))
+
+
+def whisper_features(audio):
+    """Bins x frames, padded to 3 s, straight from Whisper's definition."""
+    from kaldi_mf.frontend.whisper import WhisperFrontEnd
+
+    padded = torch.tensor(np.pad(audio, (0, 48000 - len(audio))) / 32768, dtype=torch.float32)
+    spectrum = torch.stft(padded, 400, 160, window=torch.hann_window(400), return_complex=True)
+    power = torch.tensor(WhisperFrontEnd(80).filters).T @ spectrum[:, :-1].abs() ** 2
+    log_mel = power.clamp(min=1e-10).log10()
+    return (torch.maximum(log_mel, log_mel.max() - 8) + 4) / 4
+
+
+@pytest.fixture
+def cut(tmp_path):
+    cut = lhotse.Recording.from_file(write_wav(tmp_path / "a.wav", AUDIO)).to_cut()
+    cut.supervisions = [lhotse.SupervisionSegment("a", "a", 0, cut.duration, text="a")]
+    return cut
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("padding", [-23.03, 0, np.nan])
+def test_an_item_gets_in_a_batch_what_it_gets_alone(online, padding):
+    enhancer, lengths = Enhancer(online=online, strength=1), [len(FBANK), 101, 40, 1, 0]
+    batch = FBANK.repeat(5, 1, 1)
+    for item, length in zip(batch, lengths, strict=True):
+        item[length:] = padding
+    found = enhancer(batch, torch.tensor(lengths))
+    for item, length in zip(found, lengths, strict=True):
+        np.testing.assert_allclose(item[:length], enhancer(FBANK[None, :length])[0], atol=0.002)
+        np.testing.assert_array_equal(item[length:], np.float32(padding))
+    np.testing.assert_array_equal(enhancer(batch), found)
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize(("rate", "bins"), [(16000, 80), (8000, 23)])
+def test_it_gives_what_the_extractor_gives_from_kaldis_log_mel(online, rate, bins):
+    options = {"num_mel_bins": bins, "online": online, "strength": 0.8}
+    plain = Extractor("fbank", sample_frequency=rate, num_mel_bins=bins, reconstruct="none")
+    log_mel = plain.compute(AUDIO)
+    found = Enhancer("kaldi", sampling_rate=rate, **options)(torch.tensor(log_mel[None]))[0]
+    expected = Extractor("fbank", sample_frequency=rate, **options).reconstruct(log_mel)
+    np.testing.assert_allclose(found, expected, atol=0.005)
+
+
+def test_lhotses_and_whispers_features_come_close_to_those_of_enhanced_audio():
+    enhanced = Extractor(strength=0.5).enhance(AUDIO)
+    for filters, noisy, expected in (
+        ("lhotse", FBANK, torch.tensor(lhotse.Fbank().extract(enhanced / 32768, 16000))),
+        ("whisper", whisper_features(AUDIO), whisper_features(enhanced)),
+    ):
+        found = Enhancer(filters)(noisy[None])[0]
+        assert (found - expected).abs().mean() < 0.15 * (noisy - expected).abs().mean()
+    assert torch.equal(found[:, -10:], noisy[:, -10:]) and found.min() == noisy.min()
+
+
+def test_it_is_frozen_until_asked_and_then_trains():
+    enhancer, clean = Enhancer(), lhotse.Fbank().extract(toy_speech() / 32768, 16000)
+    assert not enhancer(FBANK[None]).requires_grad
+    features = torch.stack([FBANK, FBANK.index_fill(0, torch.arange(90, len(FBANK)), np.nan)])
+    found = enhancer.requires_grad_()(features.requires_grad_(), torch.tensor([len(FBANK), 90]))
+    (found[:, :90] - torch.tensor(clean[:90])).square().mean().backward()
+    for tensor in (features, *enhancer.parameters()):
+        assert tensor.grad.isfinite().all() and tensor.grad.any()
+    torch.optim.SGD(enhancer.parameters(), 0.01).step()
+    fresh = Enhancer()
+    assert not torch.equal(fresh(FBANK[None]), enhancer(FBANK[None]))
+    fresh.load_state_dict(enhancer.state_dict())
+    assert torch.equal(pickle.loads(pickle.dumps(fresh))(FBANK[None]), enhancer(FBANK[None]))
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_it_follows_types_autocast_and_devices(online):
+    expected = Enhancer(online=online)(FBANK[None])
+    for dtype in (torch.float64, torch.bfloat16):
+        found = Enhancer(online=online).to(dtype)(FBANK[None].to(dtype))
+        assert found.dtype == dtype and (found - expected).abs().mean() < 0.1
+    with torch.autocast("cpu", torch.bfloat16):
+        assert (Enhancer(online=online)(FBANK[None]) - expected).abs().mean() < 0.02
+    # A meta tensor has no values, so any copy to the host or mixing of devices would raise.
+    on_meta = Enhancer(online=online).to("meta")
+    assert on_meta(FBANK[None].to("meta"), torch.tensor([50])).is_meta
+    assert on_meta(FBANK[None].to("meta")).shape == expected.shape
+
+
+def test_bad_input_is_named():
+    for call, cause in (
+        (lambda: Enhancer()(FBANK), "three axes"),
+        (lambda: Enhancer()(FBANK[None, :, :40]), "num_mel_bins=80"),
+        (lambda: Enhancer()(FBANK[None].long()), "floats"),
+        (lambda: Enhancer()(FBANK[None], torch.tensor([1, 2])), "lengths"),
+        (lambda: Enhancer("htk"), "filters"),
+        (lambda: Enhancer(strength=2), "strength"),
+        (lambda: Enhancer(sampling_rate=10), "sampling_rate"),
+        (lambda: Enhancer(mask_model="0.1"), "release 0.1"),
+    ):
+        with pytest.raises(MfError, match=cause):
+            call()
+
+
+def test_it_follows_cutmix_in_a_data_loader_with_workers(cut, tmp_path, rng):
+    from lhotse.dataset import CutMix, K2SpeechRecognitionDataset
+
+    noise = lhotse.Recording.from_file(write_wav(tmp_path / "n.wav", rng.normal(0, 999, 64000)))
+    cuts = lhotse.CutSet(
+        [cut, cut.truncate(duration=1).map_supervisions(lambda one: one.trim(1)), noise.to_cut()]
+    )
+    *speech, noise = cuts.compute_and_store_features(lhotse.Fbank(), tmp_path / "stored")
+
+    def batch(transforms, workers):
+        mix = CutMix(lhotse.CutSet([noise]), snr=5, p=1, pad_to_longest=False, seed=0)
+        dataset = K2SpeechRecognitionDataset(cut_transforms=[mix], input_transforms=transforms)
+        sampler = [lhotse.CutSet(speech)]
+        (only,) = torch.utils.data.DataLoader(dataset, None, sampler=sampler, num_workers=workers)
+        return only["inputs"], only["supervisions"]["num_frames"]
+
+    noisy, lengths = batch([], workers=0)
+    found, _ = batch([Enhancer()], workers=2)
+    np.testing.assert_allclose(found, Enhancer()(noisy, lengths), atol=1e-4)
+    assert (noisy - found)[0].mean() > 1
+
+
+def test_new_configs_are_gentle_and_name_their_network(tmp_path):
+    def features(**options):
+        return ours.MfFbank(ours.MfFbankConfig(**options)).extract(AUDIO / 32768, 16000)
+
+    assert np.array_equal(features(), features(strength=0.5))
+    assert (features() - features(strength=1)).mean() > 0.5
+    assert np.array_equal(features(mask_model="0.1"), features(mask_model="0.1", strength=1))
+    assert np.array_equal(features(mask="chi2"), features(mask="chi2", strength=1))
+    ours.MfFbank().to_yaml(tmp_path / "new.yml")
+    stored = lhotse.FeatureExtractor.from_yaml(tmp_path / "new.yml")
+    assert stored.config == ours.MfFbankConfig(mask_model="0.2")
+    assert np.array_equal(stored.extract(AUDIO / 32768, 16000), features())
+
+
+def test_lazy_enhancement_survives_a_manifest(cut, tmp_path):
+    expected = Extractor(strength=0.7).enhance(AUDIO) / 32768
+    cuts = ours.enhance(lhotse.CutSet([cut, cut.pad(9, preserve_id=False)]), strength=0.7)
+    recordings = ours.enhance(lhotse.RecordingSet([cut.recording]), strength=0.7)
+    for name, manifest in {"cuts": cuts, "recordings": recordings}.items():
+        manifest.to_file(tmp_path / f"{name}.jsonl.gz")
+        for item in lhotse.load_manifest(tmp_path / f"{name}.jsonl.gz"):
+            np.testing.assert_allclose(item.load_audio()[0, : len(AUDIO)], expected, atol=1e-7)
+    assert cut.recording.transforms is None
+    narrow = ours.enhance(cut.recording, strength=0.7).resample(8000).load_audio()[0]
+    assert np.corrcoef(narrow, expected[::2][: len(narrow)])[0, 1] > 0.98
+    with pytest.raises(MfError, match="mixture"):
+        ours.enhance(cut.mix(cut, snr=5))
