@@ -205,3 +205,38 @@ def test_how_low_an_energy_column_may_be():
     assert np.allclose(LogMelSource(front, np.c_[implied - 1.4, log_mel]).log_energy, implied - 1.4)
     with pytest.raises(MfError, match="24 columns"):
         LogMelSource(front, np.c_[implied - 1.6, log_mel])
+
+
+def test_a_clash_is_found_through_the_command_of_a_scripts_entry():
+    write_ark("f.ark", {"a": [[1]]})
+    Path("inner.scp").write_text("a f.ark:2")
+    Path("outer.scp").write_text("a head inner.scp | copy-feats scp:- ark:- |")
+    with pytest.raises(MfError, match="is both"):
+        refuse_clashes(["scp:outer.scp"], ["f.ark"])
+
+
+def test_pitch_follows_at_least_three_channels():
+    (stored,) = read_ark(DATA / "untidy/fbank_pitch.ark").values()
+    assert split_pitch(stored[:, 77:])[1].shape[1] == 3
+    assert not split_pitch(stored[:, 78:])[1].size
+
+
+def test_a_missing_pad_byte_is_no_truncation():
+    content = io.BytesIO()
+    soundfile.write(content, np.zeros(999), 16000, "PCM_S8", format="AIFF")
+    assert not read_audio(io.BytesIO(content.getvalue()[:-1]), alone=True).flaw
+    assert read_audio(io.BytesIO(content.getvalue()[:-2]), alone=True).flaw
+
+
+def test_rf64_needs_only_its_two_sizes():
+    sizes = b"ds64" + struct.pack("<IQQ", 16, 260, 200)
+    content = b"RF64\xff\xff\xff\xffWAVE" + sizes + WAV[12:40] + b"\xff" * 4 + WAV[44:]
+    assert len(read_audio(io.BytesIO(content), alone=False).samples) == 100
+
+
+@pytest.mark.parametrize(("use_power", "largest"), [(True, 75), (False, 37.5)])
+def test_the_largest_log_mel(use_power, largest):
+    front = FrontEnd(FrontOptions(use_power=use_power))
+    assert LogMelSource(front, np.full((2, 23), largest)).frames == 2
+    with pytest.raises(MfError, match="no log-Mel"):
+        LogMelSource(front, np.full((2, 23), largest + 0.1))
