@@ -1,6 +1,7 @@
 """A noise-robust front end for Kaldi and Lhotse.
 
-The names exported here, and kaldi_mf.lhotse, are the public interface. The rest is internal.
+The names exported here, kaldi_mf.lhotse and kaldi_mf.torch are the public interface.
+The rest is internal.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from kaldi_mf.extractor import Extractor
     from kaldi_mf.stream import Stream
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Extractor", "MfError", "Stream"]
 
 
