@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
+from kaldi_mf.frontend.mel import empty_filters
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.whisper import WhisperFrontEnd
 from kaldi_mf.network.architecture import GENTLE
@@ -63,6 +64,8 @@ class Enhancer(nn.Module):
     The weights start frozen; `requires_grad_()` lets a recipe train them.
     """
 
+    sources: Tensor
+
     def __init__(
         self,
         filters: Literal["lhotse", "kaldi", "whisper"] = "lhotse",
@@ -99,6 +102,12 @@ class Enhancer(nn.Module):
         self.strength = strength
         self.num_mel_bins = num_mel_bins
         self.channels = ChannelMap(BandMap(front, coarse=True))
+        # An empty filter holds Lhotse's floor whatever is heard, so its neighbour speaks for it.
+        sources = torch.arange(num_mel_bins)
+        if filters == "lhotse":
+            sources[torch.from_numpy(empty_filters(options))] += 1
+            sources.clamp_(max=num_mel_bins - 1)
+        self.register_buffer("sources", sources, persistent=False)
         self.requires_grad_(False)
 
     def forward(
@@ -137,7 +146,8 @@ class Enhancer(nn.Module):
         inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
         inside = inside[:, :, None]
         noisy = at_least_float(torch.where(inside, features, 0))  # Padding may be anything.
-        log_bands = self.channels.log_bands(scaling.slope * noisy + scaling.offset)
+        heard = noisy.index_select(2, self.sources)
+        log_bands = self.channels.log_bands(scaling.slope * heard + scaling.offset)
         log_gains = batch_log_gains(
             self.network, log_bands, lengths, self.channels.detail, self.strength
         )

@@ -68,7 +68,9 @@ def test_without_reconstruction_we_equal_lhotse(pair, changes):
 
 def test_the_shell_only_changes_the_scale():
     options = {"num_mel_bins": 80, "high_freq": -400, "dither": 0, "snip_edges": False}
-    expected = Extractor("fbank", **options).compute(AUDIO * 32768) - 2 * np.log(32768)
+    expected = Extractor("fbank", strength=0.5, **options).compute(AUDIO * 32768) - 2 * np.log(
+        32768
+    )
     np.testing.assert_allclose(
         MfFbank().extract(AUDIO, 16000), np.maximum(expected, -15.942385), atol=1e-4
     )
@@ -136,7 +138,7 @@ def test_bad_use_names_the_fix():
 def test_every_hop_is_lhotses(rate):
     for hop in range(100, 600, 7):
         config = MfFbankConfig(sampling_rate=rate, frame_shift=hop / rate)
-        options = FrontOptions(**pick(ours._kaldi_options(config), FrontOptions))
+        options = FrontOptions(**pick(ours.configs.kaldi_options(config), FrontOptions))
         theirs = lhotse.features.kaldi.Wav2Win(rate, frame_shift=hop / rate)
         assert (options.window_size, options.window_shift) == (theirs._length, theirs._shift)
 
@@ -151,7 +153,7 @@ def test_lhotses_own_configs_and_devices_are_taken():
 def test_noise_is_removed_beside_an_empty_filter():
     plain = lhotse.Fbank(lhotse.FbankConfig(num_filters=128))
     clean, noisy = (plain.extract(x, 16000) for x in (toy_speech() / 32768, AUDIO))
-    found = MfFbank(plain.config).extract(AUDIO, 16000)
+    found = MfFbank(MfFbankConfig(num_filters=128, strength=1)).extract(AUDIO, 16000)
     empty = noisy.std(axis=0) < 1e-3
     assert empty.any() and np.allclose(found[:, empty], noisy[:, empty])
     assert np.abs(found - clean).mean() < 0.7 * np.abs(noisy - clean).mean()

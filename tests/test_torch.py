@@ -71,6 +71,17 @@ def test_lhotses_and_whispers_features_come_close_to_those_of_enhanced_audio():
     assert torch.equal(found[:, -10:], noisy[:, -10:]) and found.min() == noisy.min()
 
 
+def test_an_empty_filter_is_not_taken_for_silence():
+    noisy = torch.tensor(
+        lhotse.Fbank(lhotse.FbankConfig(num_filters=128)).extract(AUDIO / 32768, 16000)
+    )
+    empty = noisy.std(0) < 1e-4
+    found = Enhancer(num_mel_bins=128)(noisy[None])[0]
+    assert empty.any() and torch.equal(found[:, empty], noisy[:, empty])
+    usual = (FBANK - Enhancer()(FBANK[None])[0]).mean()
+    assert (noisy - found).mean() == pytest.approx(usual, rel=0.1)
+
+
 def test_it_is_frozen_until_asked_and_then_trains():
     enhancer, clean = Enhancer(), lhotse.Fbank().extract(toy_speech() / 32768, 16000)
     assert not enhancer(FBANK[None]).requires_grad
