@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 from models import model_bytes
 from scipy import optimize, stats
-from support import DATA, TOY, assert_same_tables, optional, read_ark, toy_speech, wer, write_ark
+from support import (
+    DATA,
+    TOY,
+    assert_same_tables,
+    optional,
+    read_ark,
+    toy_speech,
+    wer,
+    write_ark,
+    write_wav,
+)
 
 from kaldi_mf import Extractor
 from kaldi_mf.cli import models
@@ -149,6 +159,22 @@ def test_the_training_loss_adapts_as_align_fmllr_does():
         kaldis = recogniser.chain(chain.normaliser).adapted(transform)
         features = pipeline.output(pipeline.front.observe(toy_speech()).log_mel, None)
         np.testing.assert_allclose(chain(features), kaldis(features), atol=0.01)
+
+
+def test_mf_adapt_trains_through_a_speaker_adapted_model(mf, rng):
+    optional("torch")
+    for folder in ("data", "noise"):
+        Path(folder).mkdir()
+    write_wav("noise/hiss.wav", rng.normal(0, 3000, 96000))
+    # Three copies of the toy utterances are just enough speech.
+    copies = {f"{key}-{copy}": key for key in KEYS for copy in range(3)}
+    Path("data/wav.scp").write_text("".join(f"{k} {TOY}/audio/{copies[k]}.flac\n" for k in copies))
+    Path("data/utt2spk").write_text("".join(f"{key} {key[:2]}\n" for key in copies))
+    alignments = read_ark(SAT / "ali.ark")
+    kaldiio.save_ark("ali", {key: alignments[source] for key, source in copies.items()})
+    flags = "--noise=noise", "--steps=1", f"--model-dir={MODEL}", "--ali=ark:ali"
+    log = mf("adapt", *flags, "data", "adapted")
+    assert "misrecognised" in log and "fMLLR" not in log and Path("adapted").exists()
 
 
 def test_a_speaker_with_no_transform_is_skipped(mf, clean):

@@ -40,7 +40,8 @@ def alignments(corpus):
     table = {}
     for key in corpus:
         features = plain.compute(toy_speech(key[:-2]))
-        best = DiagonalScorer(recogniser.model)(recogniser.model_input(features - features.mean(0)))
+        chain = recogniser.chain(recogniser.cmvn.normaliser(features.mean(0), features.std(0)))
+        best = DiagonalScorer(recogniser.model)(chain(features))
         table[key] = np.array([transition_of[pdf] for pdf in best.argmax(axis=1)], np.int32)
     kaldiio.save_ark("ali", table)
     return table

@@ -69,7 +69,7 @@ def _check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> No
         source = AudioSource(pipeline.front, utterance.samples[: 30 * utterance.rate])
         features, moments = pipeline.features(pipeline.run(source, method="none")), Moments()
         moments.add(features)
-        likes = scorer(recogniser.model_input(recogniser.normaliser(moments)(features)))
+        likes = scorer(recogniser.chain(recogniser.normaliser(moments))(features))
         assert utterance.pdfs is not None
         aligned = np.take_along_axis(likes, utterance.pdfs[: len(likes), None], axis=1)
         ranks.append((likes > aligned).mean(axis=1))
@@ -113,7 +113,7 @@ def run(values: Values, arguments: list[str]) -> int:
     seen = len(corpus.speech)
     if recogniser:
         corpus = _aligned(corpus, own.ali, recogniser.model, front.options)
-        _check_fit(corpus, recogniser, pipeline)
+        _check_fit(corpus, recogniser.unadapted(), pipeline)
 
     from kaldi_mf.network.storing import starting_network, to_stored
     from kaldi_mf.training.adaptation import adapt

@@ -80,8 +80,3 @@ class Recogniser:
             return Chain(normaliser, self.taps)
         spliced = len(normaliser.offset) * len(self.taps)
         return Chain(normaliser, self.taps, Affine.from_kaldi(self.lda, spliced))
-
-    def model_input(self, normalised: Array) -> Array:
-        """Frames × dimensions, from frames × statics that have had their CMVN."""
-        statics = normalised.shape[1]
-        return self.chain(Normaliser(np.zeros(statics), np.ones(statics)))(normalised)
