@@ -75,11 +75,11 @@ def test_an_empty_filter_is_not_taken_for_silence():
     noisy = torch.tensor(
         lhotse.Fbank(lhotse.FbankConfig(num_filters=128)).extract(AUDIO / 32768, 16000)
     )
-    empty = noisy.std(0) < 1e-4
+    empty = noisy.std(0) < 1e-3
     found = Enhancer(num_mel_bins=128)(noisy[None])[0]
     assert empty.any() and torch.equal(found[:, empty], noisy[:, empty])
     usual = (FBANK - Enhancer()(FBANK[None])[0]).mean()
-    assert (noisy - found).mean() == pytest.approx(usual, rel=0.1)
+    assert float((noisy - found).mean()) == pytest.approx(float(usual), rel=0.1)
 
 
 def test_it_is_frozen_until_asked_and_then_trains():

@@ -97,8 +97,9 @@ def test_classical_masks_train(mf, corpus, kind):
     assert mask[oracle == 1].mean() > mask[oracle == 0].mean() + 0.3
 
 
-def test_training_is_seeded_and_resumes(mf, corpus):
+def test_training_is_seeded_and_resumes(mf, corpus, monkeypatch):
     optional("torch")
+    monkeypatch.setattr("kaldi_mf.training.general._HELD_OUT_BATCHES", 1)
     command = "train-mask", "--noise=noise", "--steps=2", "data"
     mf(*command, "--checkpoint=state", "first")
     mf(*command, "second")

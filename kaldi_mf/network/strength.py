@@ -11,7 +11,7 @@ from kaldi_mf.network.model import Logits, MaskNetwork, to_frames, to_pairs
 # Chosen on the dev sets.
 SHARPNESS = 1.2  # Regression hedges, and leaves pauses louder than a recogniser expects.
 _KEPT_AMPLITUDE = 0.25
-_NEEDED_BELOW_DB, _NEEDLESS_ABOVE_DB = 10.0, 20.0
+_NEEDED_BELOW_DB, _NEEDLESS_ABOVE_DB = 9.0, 16.0
 
 _DB_PER_NEPER = 4.343
 _LOWEST_LOG_GAIN = -30.0
