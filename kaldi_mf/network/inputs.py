@@ -43,7 +43,7 @@ def network_inputs(pairs: Tensor, detail: Tensor, context: Context, online: bool
     relative = (pairs - level).clamp(-_DEPTH, 8)
 
     speech_level = level.clamp(min=_USUAL_LEVEL) if online else level
-    audible = torch.sigmoid(2 * (loudness - speech_level + _MUTED)) + 1e-3
+    audible = torch.sigmoid(6 * (loudness - speech_level + _MUTED)) + 1e-3
     smooth = torch.maximum(smooth, level - _DEPTH)
     average = context.mean(smooth, audible)
     floor = context.mean(smooth, audible * (torch.sigmoid(2 * (average - smooth)) + 1e-3))

@@ -9,7 +9,7 @@ from kaldi_mf.network.history import History
 from kaldi_mf.network.model import Logits, MaskNetwork, to_frames, to_pairs
 
 # Chosen on the dev sets.
-SHARPNESS = 1.2  # Regression hedges, and leaves pauses louder than a recogniser expects.
+SHARPNESS = 1.1  # Regression hedges, and leaves pauses louder than a recogniser expects.
 _KEPT_AMPLITUDE = 0.25
 _NEEDED_BELOW_DB, _NEEDLESS_ABOVE_DB = 9.0, 16.0
 
