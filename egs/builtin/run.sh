@@ -39,6 +39,6 @@ stage() {
 stage stage1 --steps=2500 --learning-rate=0.004
 stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
 cp "$network" "$models/neural-0.2.npz"
-stage online --steps=1200 --learning-rate=0.002 --seed=2 --online
+stage online --steps=750 --learning-rate=0.002 --seed=2 --online
 cp "$network" "$models/neural-online-0.2.npz"
 echo "Copy $models/*.npz to kaldi_mf/models/"
