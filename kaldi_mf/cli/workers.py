@@ -84,6 +84,9 @@ class Workers(Generic[Job, Done]):
         if self.pool:
             if fault[0]:
                 _kill_workers()
+                # One may have died halfway through a result. The pool would wait for the rest
+                # for as long as any writer is open, and it has no public way to close its own.
+                self.pool._result_queue._writer.close()
             self.pool.shutdown(cancel_futures=True)
 
     def map(self, jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[str, Done | MfError]]:
