@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 FRAMES_PER_STEP = 2
 LOOKAHEAD_STEPS = 2  # Of the online form.
+LOOKAHEAD_FRAMES = FRAMES_PER_STEP * LOOKAHEAD_STEPS
 GENTLE = 0.5  # The strength for recognisers that were trained on noise.
 
 

@@ -43,8 +43,7 @@ class BandMap:
         # How finely each of the BANDS is resolved: 1 is fully, and 0 is not at all.
         self.detail = np.zeros(BANDS, np.float32)
         self.detail[: self.count] = _coarse_detail(front, centres) if coarse else 1
-        self.to_bins = interpolation(centres, to_mel(hertz))
-        spread = self.to_bins * white / emphasis[:, None]
+        spread = interpolation(centres, to_mel(hertz)) * white / emphasis[:, None]
         self.to_channels = (spread @ front.filters).astype(np.float32)
 
     def log_bands(self, observed: Observation, product: Product = np.matmul) -> Array:

@@ -11,7 +11,7 @@ from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
 from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_STEPS
+from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.channels import ChannelMap
 from kaldi_mf.network.context import SoFar, WholeRecording
@@ -73,9 +73,8 @@ class _Features(nn.Module):
         detail = self.channels.detail
         if self.network.online:
             gains = _chunk_log_gains(self.network, log_bands, detail, strength, history)
-            late = FRAMES_PER_STEP * LOOKAHEAD_STEPS
-            log_mel = history.delayed(log_mel[None, None], late)[0, 0]
-            log_bands = history.delayed(log_bands[None, None], late)[0, 0]
+            log_mel = history.delayed(log_mel[None, None], LOOKAHEAD_FRAMES)[0, 0]
+            log_bands = history.delayed(log_bands[None, None], LOOKAHEAD_FRAMES)[0, 0]
         else:
             frames = log_bands.shape[0]
             even = torch.cat([log_bands, log_bands[-1:]])[: frames + frames % FRAMES_PER_STEP]

@@ -6,7 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_STEPS, Architecture
+from kaldi_mf.network.architecture import (
+    FRAMES_PER_STEP,
+    LOOKAHEAD_FRAMES,
+    LOOKAHEAD_STEPS,
+    Architecture,
+)
 from kaldi_mf.network.bands import BANDS
 from kaldi_mf.network.context import Context, SoFar, WholeRecording, at_least_float
 from kaldi_mf.network.history import History
@@ -87,7 +92,7 @@ class MaskNetwork(nn.Module):
 
     def forward(self, log_bands: Tensor, detail: Tensor) -> Logits:
         """Whole recordings of one even length: batch x frames x BANDS, and batch x BANDS."""
-        late = FRAMES_PER_STEP * LOOKAHEAD_STEPS if self.online else 0
+        late = LOOKAHEAD_FRAMES if self.online else 0
         pairs = to_pairs(functional.pad(log_bands, (0, 0, 0, late), mode="replicate"))
         steps = torch.arange(pairs.shape[2], device=pairs.device)
         context = SoFar(steps, History()) if self.online else WholeRecording(steps, None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_STEPS
+from kaldi_mf.network.architecture import LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.names import model_kind
 from kaldi_mf.network.v1.inputs import NetworkInput
@@ -15,7 +15,6 @@ from kaldi_mf.network.v1.layers import NetworkRun, load_weights
 from kaldi_mf.store import StoredModel
 
 GRAPH = "graph"  # The member of a model file that holds the ONNX graph, less its weights.
-_LATE_FRAMES = FRAMES_PER_STEP * LOOKAHEAD_STEPS
 
 
 class GainRun(Protocol):
@@ -81,14 +80,14 @@ class _GraphRun:
         self.bands = bands
         self.settings = {"detail": bands.detail, "strength": np.array([strength], np.float32)}
         self.state = runtime.first_state
-        self.early_frames = _LATE_FRAMES if runtime.online else 0  # Those before the first.
+        self.early_frames = LOOKAHEAD_FRAMES if runtime.online else 0  # Those before the first.
         self.last_frame = np.zeros((0, bands.count), np.float32)
 
     def __call__(self, log_bands: Array, final: bool) -> Array:
         if len(log_bands):
             self.last_frame = log_bands[-1:]
         if final and self.runtime.online:
-            log_bands = np.concatenate([log_bands, *[self.last_frame] * _LATE_FRAMES])
+            log_bands = np.concatenate([log_bands, *[self.last_frame] * LOOKAHEAD_FRAMES])
         all_bands = np.zeros((len(log_bands), BANDS), np.float32)
         if not len(log_bands):
             return all_bands

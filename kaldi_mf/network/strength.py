@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE, LOOKAHEAD_STEPS
+from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE, LOOKAHEAD_FRAMES
 from kaldi_mf.network.context import Context, SoFar, WholeRecording
 from kaldi_mf.network.history import History
 from kaldi_mf.network.model import Logits, MaskNetwork, to_frames, to_pairs
@@ -52,7 +52,7 @@ def batch_log_gains(
 ) -> Tensor:
     """For padded recordings, batch x frames x BANDS. Each gets what it would get alone."""
     frames = log_bands.shape[1]
-    late = FRAMES_PER_STEP * LOOKAHEAD_STEPS if network.online else 0
+    late = LOOKAHEAD_FRAMES if network.online else 0
     numbers = torch.arange(frames + frames % FRAMES_PER_STEP + late, device=log_bands.device)
     last = lengths.clamp(1, frames)[:, None] - 1
     # As at the end of a stream, the last frame stands in for those that never came.
