@@ -26,12 +26,13 @@ from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.resample import at_front_rate
 from kaldi_mf.frontend.sources import LogMelSource
-from kaldi_mf.io.audio import Audio, encode_wav, read_audio
+from kaldi_mf.io.audio import Audio, read_audio
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.lines import check_key
 from kaldi_mf.io.matrices import read_matrix
 from kaldi_mf.io.segments import Segment, read_segments
+from kaldi_mf.io.wav_writing import encode_wav
 from kaldi_mf.io.writer import TableWriter
 
 WAV = (DATA / "audio/16k.wav").read_bytes()

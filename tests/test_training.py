@@ -193,3 +193,12 @@ def test_codecs_keep_the_timing_of_their_targets(rng):
         heard = coded(rng, speech, 16000)
         lags = np.arange(-80, 81)
         assert abs(lags[np.argmax([speech @ np.roll(heard, lag) for lag in lags])]) <= 2
+
+
+def test_a_data_directory_with_no_script_can_be_used_twice(mf, corpus):
+    """Only an output that exists is compared with the inputs."""
+    for _ in range(2):
+        mf("mix-noise", "--noise=noise", "--snrs=10", TOY, "noisy")
+        mf("train-mask", "--type=chi2", TOY, "model")
+    shutil.copytree(TOY, "copy")
+    mf.refuses("train-mask", "--type=chi2", "copy", "copy/audio/m7-00.flac", saying="both an input")

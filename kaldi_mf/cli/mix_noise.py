@@ -13,14 +13,13 @@ from urllib.parse import quote
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.atomic import whole_file
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.io.audio import encode_wav
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.io.datadir import DataDir, audio_files
+from kaldi_mf.io.datadir import DataDir, audio_files, write_tables
 from kaldi_mf.io.lines import to_bytes
 from kaldi_mf.io.tables import load_audio
+from kaldi_mf.io.wav_writing import encode_wav
 from kaldi_mf.mixing import active_power, looped, scaled_to_snr
 from kaldi_mf.options import Option, build, option, options_of
 from kaldi_mf.progress import progress
@@ -82,18 +81,6 @@ def _file_name(key: str) -> str:
     return name if len(name) < 200 else hashlib.sha256(to_bytes(key)).hexdigest()
 
 
-def _write_tables(folder: Path, tables: dict[str, dict[str, str]]) -> None:
-    by_speaker = defaultdict(list)
-    for key in sorted(tables["utt2spk"], key=to_bytes):
-        by_speaker[tables["utt2spk"][key]].append(key)
-    tables["spk2utt"] = {speaker: " ".join(keys) for speaker, keys in by_speaker.items()}
-    for name, table in tables.items():
-        with whole_file(folder / name) as file:
-            file.writelines(
-                to_bytes(f"{key} {table[key]}\n") for key in sorted(table, key=to_bytes)
-            )
-
-
 def _checked_snrs(text: str) -> list[str]:
     snrs = text.replace(",", " ").split()
     for snr in set(snrs or [""]) - {"clean"}:
@@ -107,7 +94,7 @@ def _refuse_to_overwrite(data: DataDir, out: Path) -> None:
     is_ours = (out / "utt2cond").exists()
     if (holds_data and not is_ours) or out.resolve() == data.path.resolve():
         raise MfError(f"{out} already holds data that would be lost; name a new directory")
-    refuse_clashes([f"scp:{data.path}/wav.scp"], map(str, out.glob("audio/*")))
+    refuse_clashes(data.files_read(), map(str, out.glob("audio/*")))
 
 
 class _Conditions:
@@ -176,7 +163,7 @@ def run(values: Values, arguments: list[str]) -> int:
                 tables["text"][key] = data.text[utterance]
         count += 1
     if count:
-        _write_tables(out, tables)
+        write_tables(out, tables)
     return finish(count, seen)
 
 

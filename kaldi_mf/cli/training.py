@@ -1,10 +1,10 @@
 """What mf-train-mask and mf-adapt share."""
 
-import os
 from dataclasses import dataclass
 
 from kaldi_mf.atomic import check_writable
 from kaldi_mf.io.clashes import refuse_clashes
+from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.options import option
 
 
@@ -21,6 +21,5 @@ class NetworkOptions:
 
 
 def check_target(target: str, data_dir: str, inputs: list[str]) -> None:
-    tables = [os.path.join(data_dir, name) for name in ("utt2spk", "text", "segments")]
-    refuse_clashes([f"scp:{data_dir}/wav.scp", *tables, *inputs], [target])
+    refuse_clashes([*DataDir(data_dir).files_read(), *inputs], [target])
     check_writable(target)

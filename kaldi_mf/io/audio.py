@@ -1,7 +1,6 @@
 """Audio on Kaldi's int16 scale, from a file, a pipe or an archive's entry."""
 
 import io
-import struct
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -133,9 +132,3 @@ def read_after_magic(stream: Readable, magic: bytes, alone: bool) -> Audio:
     if magic not in WAV_MAGICS:
         raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
     return read_wav_samples(stream, read_wav_header(stream, magic, alone=False), alone=False)
-
-
-def encode_wav(samples: Array, rate: int) -> bytes:
-    """A 16-bit WAV file of one channel, whose samples must fit."""
-    layout = struct.pack("<HHIIHH", PCM, 1, rate, 2 * rate, 2, 16)
-    return wav_file(layout, np.round(samples).astype("<i2").tobytes())

@@ -1,11 +1,15 @@
 """Kaldi data directories, and folders of noise recordings."""
 
-from collections.abc import Iterator
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 
+from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.audio import Audio
-from kaldi_mf.io.lines import read_lines, read_map
+from kaldi_mf.io.lines import read_lines, read_map, to_bytes
 from kaldi_mf.io.segments import utterance_table
 from kaldi_mf.io.tables import load_audio
 
@@ -21,6 +25,18 @@ def audio_files(folder: str | Path) -> list[Path]:
     return paths
 
 
+def write_tables(folder: Path, tables: Mapping[str, Mapping[str, str]]) -> None:
+    """Each under its name, in Kaldi's order. spk2utt is made from utt2spk."""
+    by_speaker = defaultdict(list)
+    for key in sorted(tables["utt2spk"], key=to_bytes):
+        by_speaker[tables["utt2spk"][key]].append(key)
+    spk2utt = {speaker: " ".join(keys) for speaker, keys in by_speaker.items()}
+    for name, table in {**tables, "spk2utt": spk2utt}.items():
+        with whole_file(folder / name) as file:
+            for key in sorted(table, key=to_bytes):
+                file.write(to_bytes(f"{key} {table[key]}\n"))
+
+
 class DataDir:
     """Its audio is in wav.scp, with or without segments, or else in audio/<utterance>.flac."""
 
@@ -30,6 +46,14 @@ class DataDir:
             raise MfError(f"{path} is no data directory: it has no wav.scp")
         self.utt2spk = self._table("utt2spk")
         self.text = self._table("text")
+        self._spk2weight = self._table("spk2weight")
+
+    def files_read(self) -> list[str]:
+        """Its tables and its audio, as `refuse_clashes` takes them."""
+        tables = [str(self.path / name) for name in ("utt2spk", "text", "segments", "spk2weight")]
+        if (self.path / "wav.scp").exists():
+            return [*tables, f"scp:{self.path / 'wav.scp'}"]
+        return tables + [str(path) for path in audio_files(self.path / "audio")]
 
     def expected_size(self) -> int:
         """The number of utterances, for a progress bar."""
@@ -46,6 +70,14 @@ class DataDir:
         if self.utt2spk and key not in self.utt2spk:
             raise MfError(f"{self.path / 'utt2spk'} has no speaker for {key}")
         return self.utt2spk.get(key, key)
+
+    def weight(self, speaker: str) -> float:
+        """From spk2weight, which may name any of the speakers; 1 for the others."""
+        text = self._spk2weight.get(speaker, "1")
+        with suppress(ValueError):
+            if 0 < float(text) < math.inf:
+                return float(text)
+        raise MfError(f"{self.path / 'spk2weight'} gives {speaker} '{text}', not a number above 0")
 
     def __iter__(self) -> Iterator[tuple[str, Audio]]:
         if not (self.path / "wav.scp").exists():

@@ -54,6 +54,11 @@ def wav_pieces(
     yield from map(form.encode, blocks)
 
 
+def encode_wav(samples: Array, rate: int) -> bytes:
+    """A 16-bit WAV file of one channel."""
+    return b"".join(wav_pieces([samples], rate, len(samples), channels=1))
+
+
 def write_recording(
     place: str,
     blocks: Iterable[Array],

@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import unicodedata
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.io.datadir import DataDir
+from kaldi_mf.io.datadir import DataDir, write_tables
 from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.wav_writing import wav_pieces
@@ -33,11 +32,6 @@ def normalised(line: str) -> str:
     line = unicodedata.normalize("NFKC", line).casefold().replace("’", "'")
     spaced = "".join(" " if unicodedata.category(c)[0] == "P" and c != "'" else c for c in line)
     return re.sub(r"(?<!\w)'|'(?!\w)", " ", spaced)
-
-
-def _write_table(path: Path, table: Mapping[str, str]) -> None:
-    lines = (to_bytes(f"{key} {table[key]}\n") for key in sorted(table, key=to_bytes))
-    path.write_bytes(b"".join(lines))
 
 
 class Trials:
@@ -89,13 +83,9 @@ class Trials:
                 blocks = audio_filter.blocks(audio.samples, audio.rate)
                 file.writelines(wav_pieces(blocks, audio.rate, *audio.samples.shape))
             paths[key] = str(path)
-        by_speaker = defaultdict(list)
-        for key in sorted(paths, key=to_bytes):
-            by_speaker[self.data.speaker(key)].append(key)
-        _write_table(folder / "wav.scp", paths)
-        _write_table(folder / "text", {key: self.data.text[key] for key in paths})
-        _write_table(folder / "utt2spk", {key: self.data.speaker(key) for key in paths})
-        _write_table(folder / "spk2utt", {who: " ".join(keys) for who, keys in by_speaker.items()})
+        text = {key: self.data.text[key] for key in paths}
+        utt2spk = {key: self.data.speaker(key) for key in paths}
+        write_tables(folder, {"wav.scp": paths, "text": text, "utt2spk": utt2spk})
 
     def _decode(self, folder: Path, transcripts: Path, strength: float) -> None:
         log_file = transcripts.with_suffix(".log")
