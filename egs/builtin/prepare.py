@@ -6,6 +6,7 @@ noise/. A part that exists is kept. docs/builtin.md names the sources and their 
 """
 
 import argparse
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -18,14 +19,18 @@ from speech_sources import Recording
 
 def write_data_dir(folder: Path, recordings: Iterable[Recording]) -> None:
     (folder / "audio").mkdir(parents=True, exist_ok=True)
-    scp, utt2spk = [], []
+    tables: dict[str, dict[str, object]] = defaultdict(dict)
     for recording in recordings:
         path = folder / "audio" / f"{recording.key}.wav"
         soundfile.write(path, recording.samples, RATE)
-        scp.append(f"{recording.key} {path}\n")
-        utt2spk.append(f"{recording.key} {recording.speaker}\n")
-    (folder / "utt2spk").write_text("".join(sorted(utt2spk)))
-    (folder / "wav.scp").write_text("".join(sorted(scp)))
+        tables["wav.scp"][recording.key] = path
+        tables["utt2spk"][recording.key] = recording.speaker
+        tables["spk2weight"][recording.speaker] = recording.weight
+        if recording.text:
+            tables["text"][recording.key] = recording.text
+    for name in ("text", "utt2spk", "spk2weight", "wav.scp"):  # The last marks it finished.
+        rows = sorted(tables[name].items())
+        (folder / name).write_text("".join(f"{key} {value}\n" for key, value in rows))
 
 
 def all_speech(args: argparse.Namespace) -> Iterable[Recording]:
@@ -33,6 +38,7 @@ def all_speech(args: argparse.Namespace) -> Iterable[Recording]:
     yield from speech_sources.asterisk_prompts(args.share)
     yield from filter(speech_sources.is_clean, speech_sources.speechocean(args.speechocean))
     yield from filter(speech_sources.is_clean, speech_sources.common_voice(args.common_voice))
+    yield from filter(speech_sources.is_clean, speech_sources.single_words(args.words))
 
 
 def main() -> None:
@@ -41,6 +47,7 @@ def main() -> None:
     parser.add_argument("--librispeech", **folders)
     parser.add_argument("--speechocean", **folders)
     parser.add_argument("--common-voice", **folders)
+    parser.add_argument("--words", help="folders with a folder for each word", **folders)
     parser.add_argument("--noise", help="folders of recordings, used whole", **folders)
     parser.add_argument("--esc50", type=Path, metavar="DIR", help="its clips and LICENSE")
     parser.add_argument("--share", type=Path, default=Path("/usr/share"), help="Debian's data")

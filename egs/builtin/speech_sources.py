@@ -14,6 +14,8 @@ from kaldi_mf.mixing import active_power, block_power
 NOT_SPEECH = ("silence", "beep", "2tone", "monkeys")
 LEAST_SNR_DB = 38
 LEAST_FALL_DB = 15  # In 40 ms. Echo fills the gaps between syllables, and slows every fall.
+# The drier a corpus is, the truer its targets.
+STUDIO_WEIGHT, READ_WEIGHT, CROWD_WEIGHT = 2.3, 1.5, 0.5
 ABOVE_RUMBLE = butter(2, 150, "highpass", fs=RATE, output="sos")
 
 
@@ -22,16 +24,18 @@ class Recording:
     key: str
     speaker: str
     samples: np.ndarray
+    weight: float = 1.0  # Of its speaker in training.
+    text: str = ""
 
 
 def is_clean(recording: Recording) -> bool:
     """Whether it has little noise, echo and clipping, and so can be a target."""
-    if len(recording.samples) < RATE or (np.abs(recording.samples) > 32000).mean() > 2e-4:
+    if len(recording.samples) < 0.8 * RATE or (np.abs(recording.samples) > 32000).mean() > 2e-4:
         return False
     samples = sosfilt(ABOVE_RUMBLE, recording.samples)
     power = block_power(samples, RATE)
     decibels = 10 * np.log10(power[power > 0.1])  # Padding is no evidence of quiet.
-    if len(decibels) < 100:
+    if len(decibels) < 80:
         return False
     snr = 10 * np.log10(active_power(samples, RATE)) - np.percentile(decibels, 10)
     in_speech = decibels[:-4] > decibels.max() - 25
@@ -41,8 +45,11 @@ def is_clean(recording: Recording) -> bool:
 
 def librispeech(folders: Iterable[Path]) -> Iterator[Recording]:
     paths = {path.stem: path for folder in folders for path in folder.rglob("*.flac")}
+    tables = (table for folder in folders for table in folder.rglob("*.trans.txt"))
+    lines = (line for table in tables for line in table.read_text().splitlines())
+    texts = dict(line.split(maxsplit=1) for line in lines)
     for key, path in sorted(paths.items()):
-        yield Recording(key, key.split("-")[0], decoded(path))
+        yield Recording(key, key.split("-")[0], decoded(path), READ_WEIGHT, texts.get(key, ""))
 
 
 def speechocean(folders: Iterable[Path]) -> Iterator[Recording]:
@@ -59,7 +66,15 @@ def common_voice(folders: Iterable[Path]) -> Iterator[Recording]:
             speakers |= {row["path"]: row["client_id"][:12] for row in rows}
         for path in sorted(folder.rglob("*.mp3")):
             speaker = speakers.get(path.name, path.stem[:-3])
-            yield Recording(path.stem, f"cv-{speaker}", decoded(path))
+            yield Recording(path.stem, f"cv-{speaker}", decoded(path), CROWD_WEIGHT)
+
+
+def single_words(folders: Iterable[Path]) -> Iterator[Recording]:
+    """Files are named <word>/<speaker>_<take>.wav, as in Speech Commands."""
+    for path in sorted(path for folder in folders for path in folder.glob("[!_]*/*.wav")):
+        speaker = path.stem.split("_")[0]
+        word = path.parent.name.replace(" ", "_")
+        yield Recording(f"word-{path.stem}-{word}", f"word-{speaker}", decoded(path))
 
 
 def asterisk_prompts(share: Path) -> Iterator[Recording]:
@@ -72,4 +87,4 @@ def asterisk_prompts(share: Path) -> Iterator[Recording]:
         prompts = np.split(decoded_g722(b"".join(contents)), ends[:-1])
         for index, samples in enumerate(prompts):
             if len(samples) > RATE // 4:
-                yield Recording(f"{voice.name}-{index:04}", voice.name, samples)
+                yield Recording(f"{voice.name}-{index:04}", voice.name, samples, STUDIO_WEIGHT)

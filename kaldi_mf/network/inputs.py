@@ -15,10 +15,11 @@ PLANES = 8
 _LEVEL_BANDS = 46  # Below 4 kHz, so that the level is the same at every sample rate.
 # In nepers of power under the level.
 _DEPTH = 17.0  # Digital silence is no deeper than this.
-_MUTED = 12.5  # A step this quiet says nothing about the noise.
+_MUTED = 8.5  # A step this quiet says nothing about the noise.
 # Until it has heard speech, a stream cannot tell a quiet room from loud noise but by the level.
 # This is that of speech at -26 dBFS.
 _USUAL_LEVEL = 13.0
+_QUIET_LEVEL = 11.0  # That of speech at -35 dBFS, beside which the hiss of a muted line is faint.
 
 
 class Inputs(NamedTuple):
@@ -42,8 +43,8 @@ def network_inputs(pairs: Tensor, detail: Tensor, context: Context, online: bool
     loudness = loudness.to(pairs.dtype)
     relative = (pairs - level).clamp(-_DEPTH, 8)
 
-    speech_level = level.clamp(min=_USUAL_LEVEL) if online else level
-    audible = torch.sigmoid(6 * (loudness - speech_level + _MUTED)) + 1e-3
+    speech_level = level.clamp(min=_QUIET_LEVEL) if online else level
+    audible = torch.sigmoid(4 * (loudness - speech_level + _MUTED)) + 1e-4
     smooth = torch.maximum(smooth, level - _DEPTH)
     average = context.mean(smooth, audible)
     floor = context.mean(smooth, audible * (torch.sigmoid(2 * (average - smooth)) + 1e-3))

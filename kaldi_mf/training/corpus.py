@@ -81,7 +81,8 @@ def read_corpus(data_dir: str, noises: list[Array], room_dir: str, front: FrontO
         if len(samples) >= max(rate // 5, front.window_size) and samples.std():
             keys.append(key)
             speaker = speakers.setdefault(data.speaker(key), len(speakers))
-            speech.append(Utterance(samples.copy(), rate, speaker))
+            weight = data.weight(data.speaker(key))
+            speech.append(Utterance(samples.copy(), rate, speaker, weight=weight))
             if (total := total + len(samples)) > MOST_SAMPLES:
                 log.warning(
                     "%s is large; using its first %.0f hours", data_dir, total / rate / 3600

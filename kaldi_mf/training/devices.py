@@ -44,5 +44,5 @@ def mute_gate(rng: Rng, length: int, rate: int) -> Array:
 
 def idle_line(rng: Rng, length: int) -> Array:
     """What a muted line carries, on the int16 scale: zeros, or a few bits of hiss."""
-    level = 0.0 if rng.random() < 0.6 else np.exp(rng.uniform(-1, 1.4))
+    level = 0.0 if rng.random() < 0.5 else np.exp(rng.uniform(-1, 1.4))
     return np.float32(level) * rng.standard_normal(length, np.float32)

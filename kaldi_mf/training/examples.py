@@ -173,7 +173,7 @@ class Examples:
             samples = samples * np.float32(10 ** (decibels / 20))
             gains *= np.float32(10 ** (decibels / 10))
         muted = np.zeros(FRAMES, bool)
-        if rng.random() < 0.1:
+        if rng.random() < 0.14:
             gate = devices.mute_gate(rng, self.span, self.rate)
             samples = gate * samples + (1 - gate) * devices.idle_line(rng, self.span)
             window = self.front.window**2
