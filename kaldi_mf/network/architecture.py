@@ -5,6 +5,9 @@ from dataclasses import dataclass
 FRAMES_PER_STEP = 2
 LOOKAHEAD_STEPS = 2  # Of the online form.
 LOOKAHEAD_FRAMES = FRAMES_PER_STEP * LOOKAHEAD_STEPS
+HALF_LIFE_STEPS = 70  # Of the running means, whose time constant is then two seconds.
+MOST_ONLINE_STEPS = 3100  # In one chunk. More could overflow a running sum in float32.
+BYTE_ZERO = 128  # The byte that stands for 0 in a quantised state.
 GENTLE = 0.5  # The strength for recognisers that were trained on noise.
 
 

@@ -1,8 +1,9 @@
 """How a layer reaches other steps: both ways offline, and only backwards online.
 
-Tensors are batch x channels x steps x patches (or bands).
+Tensors have four axes, of which the first two are the batch and the steps.
 """
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
@@ -10,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kaldi_mf.network.architecture import HALF_LIFE_STEPS, MOST_ONLINE_STEPS
 from kaldi_mf.network.history import History
 
-MEMORY_STEPS = 100  # The time constant of running means: two seconds.
+_DECAY = math.log(2) / HALF_LIFE_STEPS
 _BLOCK_STEPS = 8
 _NO_WEIGHT = 1e-20
 
@@ -23,33 +25,39 @@ def at_least_float(values: Tensor) -> Tensor:
 
 
 def without_autocast(values: Tensor) -> AbstractContextManager[Any]:
+    """Within this, products on the device of `values` keep their precision."""
     device = values.device.type
     enabled = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if enabled else nullcontext()
 
 
 class Context(Protocol):
-    def window(self, values: Tensor, dilation: int, centred: bool) -> tuple[Tensor, int, Tensor]:
-        """For three taps over time: their input, the padding that it needs, and the residual."""
-        ...
+    """All that differs between the offline and the online network."""
+
+    def window(self, values: Tensor, dilation: int) -> tuple[Tensor, int]:
+        """For three taps over time: their input, and the padding that it needs at each end."""
+
+    def delayed(self, values: Tensor, steps: int) -> Tensor:
+        """`values`, in step with what has looked that far ahead."""
 
     def mean(self, values: Tensor, weights: Tensor) -> Tensor:
-        """At each step, a weighted mean over time in which distant steps fade."""
-        ...
+        """At each step, a weighted mean over time in which distant steps fade.
+
+        The weights are positive, and have the shape of the values.
+        """
 
     def precise(self, values: Tensor) -> Tensor:
         """In the type for sums over bands, and for what is worked out from them."""
-        ...
 
 
 class WholeRecording:
-    """`valid` is batch x 1 x steps x 1, and 0 where a batch is padded."""
+    """The offline context. `valid` is batch × steps × 1 × 1, and 0 where a batch is padded."""
 
     def __init__(self, steps: Tensor, valid: Tensor | None) -> None:
         self.valid = valid
         # Means change slowly, so they are worked out for blocks of steps.
         starts = steps[::_BLOCK_STEPS].float()
-        self.fading = torch.exp((starts[:, None] - starts).abs().clamp(max=4000) / -MEMORY_STEPS)
+        self.fading = torch.exp(-_DECAY * (starts[:, None] - starts).abs().clamp(max=4000))
         self.block_of_step = steps // _BLOCK_STEPS
 
     def precise(self, values: Tensor) -> Tensor:
@@ -58,46 +66,58 @@ class WholeRecording:
     def _unpadded(self, values: Tensor) -> Tensor:
         return values if self.valid is None else values * self.valid.to(values.dtype)
 
-    def window(self, values: Tensor, dilation: int, centred: bool) -> tuple[Tensor, int, Tensor]:
-        return self._unpadded(values), dilation, values
+    def window(self, values: Tensor, dilation: int) -> tuple[Tensor, int]:
+        return self._unpadded(values), dilation
+
+    def delayed(self, values: Tensor, steps: int) -> Tensor:
+        return values
 
     def _faded_sums(self, values: Tensor) -> Tensor:
-        """Batch x blocks x patches x channels."""
-        by_step = values.permute(0, 2, 3, 1)
-        padded = functional.pad(by_step, (0, 0, 0, 0, 0, -by_step.shape[1] % _BLOCK_STEPS))
-        batch, _, patches, channels = padded.shape
-        blocks = at_least_float(padded.reshape(batch, -1, _BLOCK_STEPS, patches * channels).sum(2))
+        """With blocks in place of steps."""
+        batch, steps, rows, columns = values.shape
+        padded = functional.pad(values, (0, 0, 0, 0, 0, -steps % _BLOCK_STEPS))
+        blocks = at_least_float(padded.reshape(batch, -1, _BLOCK_STEPS, rows * columns).sum(2))
         with without_autocast(blocks):
             sums = self.fading.to(blocks.dtype) @ blocks
-        return sums.reshape(batch, -1, patches, channels)
+        return sums.reshape(batch, -1, rows, columns)
 
     def mean(self, values: Tensor, weights: Tensor) -> Tensor:
         weights = self._unpadded(weights)
         means = self._faded_sums(weights * values) / (self._faded_sums(weights) + _NO_WEIGHT)
-        return means.to(values.dtype).index_select(1, self.block_of_step).permute(0, 3, 1, 2)
+        return means.to(values.dtype).index_select(1, self.block_of_step)
 
 
 class SoFar:
-    """A centred window cannot look ahead, so it delays its residual instead."""
+    """The online context.
+
+    In a mean, earlier steps do not fade: later ones grow, so that it is a ratio of plain running
+    sums. After each chunk those are scaled back by a power of two. That rounds nothing, so the
+    result is the same to the last bit however a recording is cut.
+    """
 
     def __init__(self, steps: Tensor, history: History) -> None:
         self.history = history
-        # Doubles, so that the way a recording is cut into chunks is lost in the last rounding.
-        self.growth = torch.exp((steps.double() + 1) / MEMORY_STEPS)[:, None]
+        counts = steps.double()[None, :, None, None] + 1
+        clock = counts + history.recall(counts, 1)
+        half_lives = torch.floor(clock[:, -1:] / HALF_LIFE_STEPS)
+        history.keep(clock[:, -1:] - HALF_LIFE_STEPS * half_lives)
+        sum_type = torch.float32 if len(steps) <= MOST_ONLINE_STEPS else torch.float64
+        self.growth = torch.exp(_DECAY * clock).to(sum_type)
+        self.shrinkage = torch.exp(-math.log(2) * half_lives).to(sum_type)
 
     def precise(self, values: Tensor) -> Tensor:
-        return values.double()
+        return values.double()  # The order of a float32 sum would depend on the chunk's size.
 
-    def window(self, values: Tensor, dilation: int, centred: bool) -> tuple[Tensor, int, Tensor]:
-        extended = self.history.extended(values, 2 * dilation)
-        return extended, 0, extended[:, :, dilation:-dilation] if centred else values
+    def window(self, values: Tensor, dilation: int) -> tuple[Tensor, int]:
+        return self.history.extended(values, 2 * dilation), 0
 
-    def _faded_sums(self, values: Tensor) -> Tensor:
-        grown = values.double() * self.growth
-        sums = (grown.cumsum(2) + self.history.recall(grown, 1)) / self.growth
-        self.history.keep(sums[:, :, -1:])
-        return sums
+    def delayed(self, values: Tensor, steps: int) -> Tensor:
+        return self.history.delayed(values, steps)
 
     def mean(self, values: Tensor, weights: Tensor) -> Tensor:
-        means = self._faded_sums(weights * values) / (self._faded_sums(weights) + _NO_WEIGHT)
-        return means.to(values.dtype)
+        grown = weights * self.growth
+        terms = torch.cat([grown * values, grown], dim=2)
+        sums = torch.cat([self.history.recall(terms, 1), terms], dim=1).cumsum(1)
+        self.history.keep(sums[:, -1:] * self.shrinkage)
+        total, weight = sums[:, 1:].split(int(values.shape[2]), dim=2)
+        return (total / weight).to(values.dtype)

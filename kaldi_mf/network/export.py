@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import onnx
 import torch
-from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
 from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
@@ -16,23 +15,25 @@ from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.channels import ChannelMap
 from kaldi_mf.network.context import SoFar, WholeRecording
 from kaldi_mf.network.history import History
-from kaldi_mf.network.model import MaskNetwork, to_frames, to_pairs
+from kaldi_mf.network.model import MaskNetwork
 from kaldi_mf.network.spectrum import PowerSpectrum
 from kaldi_mf.network.strength import log_gains
+from kaldi_mf.network.trimming import trimmed
 
 _OPSET = 17
-_EXAMPLE_FRAMES = 38
+_EXAMPLE_FRAMES = (38, 12)
+_ODD_FRAMES = 21
 
 
 def _chunk_log_gains(
     network: MaskNetwork, log_bands: Tensor, detail: Tensor, strength: Tensor, history: History
 ) -> Tensor:
-    """An even number of frames x BANDS, in and out."""
-    pairs = to_pairs(log_bands[None])
-    steps = torch.arange(pairs.shape[2])
+    """An even number of frames × BANDS, in and out."""
+    pairs = log_bands.reshape(1, -1, FRAMES_PER_STEP, BANDS)
+    steps = torch.arange(pairs.shape[1])
     context = SoFar(steps, history) if network.online else WholeRecording(steps, None)
     logits, power = network.estimate(pairs, detail, context)
-    return to_frames(log_gains(logits, power, strength, context))[0]
+    return log_gains(logits, power, strength, context).reshape(-1, BANDS)
 
 
 class _Gains(nn.Module):
@@ -73,8 +74,8 @@ class _Features(nn.Module):
         detail = self.channels.detail
         if self.network.online:
             gains = _chunk_log_gains(self.network, log_bands, detail, strength, history)
-            log_mel = history.delayed(log_mel[None, None], LOOKAHEAD_FRAMES)[0, 0]
-            log_bands = history.delayed(log_bands[None, None], LOOKAHEAD_FRAMES)[0, 0]
+            log_mel = history.delayed(log_mel[None], LOOKAHEAD_FRAMES)[0]
+            log_bands = history.delayed(log_bands[None], LOOKAHEAD_FRAMES)[0]
         else:
             frames = log_bands.shape[0]
             even = torch.cat([log_bands, log_bands[-1:]])[: frames + frames % FRAMES_PER_STEP]
@@ -83,12 +84,13 @@ class _Features(nn.Module):
         return log_mel + log_mask / self.channels.exponent, log_mask.exp(), *history.later
 
 
-def _traced(module: nn.Module, inputs: Mapping[str, Tensor], outputs: list[str]) -> onnx.ModelProto:
-    """The first input and the outputs have any length. The states follow them."""
+def _traced(module: nn.Module, examples: list[Mapping[str, Tensor]], outputs: list[str]) -> bytes:
+    """The first input and the outputs have any length, as in the examples. The states follow."""
     module = copy.deepcopy(module).eval()
+    inputs = examples[0]
     with torch.no_grad():
         states = module(*inputs.values())[len(outputs) :]
-    lengths = {next(iter(inputs)): {0: "length"}} | {name: {0: "frames"} for name in outputs}
+    named_states = {f"state_{number}": state for number, state in enumerate(states)}
     file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The tracer warns of shapes that are indeed constant.
@@ -96,46 +98,39 @@ def _traced(module: nn.Module, inputs: Mapping[str, Tensor], outputs: list[str])
             module,
             (*inputs.values(), *states),
             file,  # type: ignore[arg-type]
-            input_names=[*inputs, *(f"state_{n}" for n in range(len(states)))],
-            output_names=[*outputs, *(f"next_state_{n}" for n in range(len(states)))],
-            dynamic_axes=lengths,
+            input_names=[*inputs, *named_states],
+            output_names=[*outputs, *(f"next_{name}" for name in named_states)],
+            dynamic_axes={next(iter(inputs)): {0: "length"}},
             opset_version=_OPSET,
             do_constant_folding=False,
+            autograd_inlining=False,
             dynamo=False,
         )
-    return onnx.load_from_string(file.getvalue())
+    feeds = [
+        {name: value.numpy() for name, value in {**example, **named_states}.items()}
+        for example in examples
+    ]
+    return trimmed(onnx.load_from_string(file.getvalue()), feeds).SerializeToString()
 
 
-def weightless_graph(network: MaskNetwork) -> bytes:
-    """For a model file: each weight is left out, to be supplied under its PyTorch name."""
-    inputs = {
-        "log_bands": torch.zeros(_EXAMPLE_FRAMES, BANDS),
-        "detail": torch.ones(BANDS),
-        "strength": torch.ones(1),
-    }
-    # A new one, because the exporter would merge weights that happen to be equal.
-    stand_in = MaskNetwork(network.architecture, network.online)
-    for parameter in stand_in.parameters():
-        nn.init.normal_(parameter, std=0.01)
-    model = _traced(_Gains(stand_in), inputs, ["gains"])
-    names = {f"network.{name}": name for name in network.state_dict()}
-    for node in model.graph.node:
-        node.input[:] = [names.get(name, name) for name in node.input]
-    for weight in model.graph.initializer:
-        weight.name = names[weight.name]
-        set_external_data(weight, location="weights")
-        weight.ClearField("raw_data")
-    return model.SerializeToString()
+def stored_graph(network: MaskNetwork) -> bytes:
+    """For a model file: from log_bands, detail and strength to the gains on power."""
+    settings = {"detail": torch.ones(BANDS), "strength": torch.ones(1)}
+    examples = [{"log_bands": torch.zeros(frames, BANDS)} | settings for frames in _EXAMPLE_FRAMES]
+    return _traced(_Gains(network), examples, ["gains"])
 
 
 def standalone_graph(network: MaskNetwork, front: FrontEnd, from_audio: bool) -> bytes:
-    """With its weights and its front end inside."""
+    """With its front end inside, and only ONNX's standard operators."""
     options = front.options
-    if from_audio:
-        length = (_EXAMPLE_FRAMES - 1) * options.window_shift + options.window_size
-        inputs = {"samples": torch.zeros(length)}
-    else:
-        inputs = {"log_mel": torch.zeros(_EXAMPLE_FRAMES, options.num_mel_bins)}
+
+    def example(frames: int) -> Mapping[str, Tensor]:
+        samples = (frames - 1) * options.window_shift + options.window_size
+        noisy = {"samples": torch.zeros(samples)}
+        if not from_audio:
+            noisy = {"log_mel": torch.zeros(frames, options.num_mel_bins)}
+        return noisy | {"strength": torch.ones(1)}
+
+    lengths = _EXAMPLE_FRAMES if network.online else (*_EXAMPLE_FRAMES, _ODD_FRAMES)
     module = _Features(network, front, from_audio)
-    model = _traced(module, inputs | {"strength": torch.ones(1)}, ["enhanced", "mask"])
-    return model.SerializeToString()
+    return _traced(module, list(map(example, lengths)), ["enhanced", "mask"])

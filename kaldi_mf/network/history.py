@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from kaldi_mf.network.architecture import BYTE_ZERO
+
 
 class History:
     """Layers recall their state and keep the new one, always in the same order.
 
-    With no `earlier` states, this is the start of a recording and every state is zero.
+    Tensors have the batch on axis 0 and steps on axis 1. With no `earlier` states, this is the
+    start of a recording and every state stands for zero.
     """
 
     def __init__(self, earlier: Sequence[Tensor] = ()) -> None:
@@ -17,20 +20,22 @@ class History:
         self.later: list[Tensor] = []
 
     def recall(self, like: Tensor, steps: int) -> Tensor:
-        """The next state: `like`, batch x channels x steps x patches, with that many steps."""
+        """The next state, which is shaped as `like` with that many steps."""
         if self.earlier:
             return self.earlier[len(self.later)]
-        batch, channels, _, patches = like.shape
-        return like.new_zeros(batch, steps, patches, channels).permute(0, 3, 1, 2)
+        zero = BYTE_ZERO if like.dtype == torch.uint8 else 0
+        return like.new_full((len(like), steps, *like.shape[2:]), zero)
 
     def keep(self, state: Tensor) -> None:
+        """Stores the state that was last recalled, as it now is."""
         self.later.append(state)
 
     def extended(self, values: Tensor, steps: int) -> Tensor:
         """`values`, after the last `steps` that came before them."""
-        joined = torch.cat([self.recall(values, steps), values], dim=2)
-        self.keep(joined[:, :, -steps:])
+        joined = torch.cat([self.recall(values, steps), values], dim=1)
+        self.keep(joined[:, -steps:])
         return joined
 
     def delayed(self, values: Tensor, steps: int) -> Tensor:
-        return self.extended(values, steps)[:, :, :-steps]
+        """`values` as they were that many steps ago."""
+        return self.extended(values, steps)[:, :-steps]

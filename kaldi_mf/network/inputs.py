@@ -10,53 +10,76 @@ from torch import Tensor
 
 from kaldi_mf.network.context import Context
 
-PLANES = 8
-
 _LEVEL_BANDS = 46  # Below 4 kHz, so that the level is the same at every sample rate.
 # In nepers of power under the level.
 _DEPTH = 17.0  # Digital silence is no deeper than this.
 _MUTED = 8.5  # A step this quiet says nothing about the noise.
 # Until it has heard speech, a stream cannot tell a quiet room from loud noise but by the level.
-# This is that of speech at -26 dBFS.
-_USUAL_LEVEL = 13.0
+_USUAL_LEVEL = 13.0  # That of speech at -26 dBFS.
 _QUIET_LEVEL = 11.0  # That of speech at -35 dBFS, beside which the hiss of a muted line is faint.
+
+# The scale and the offset that bring each plane near zero mean and unit variance.
+_STANDARDISING = (
+    *[(1 / 3, 1.3)] * 2,  # Each frame, over the level.
+    *[(3.0, -0.5)] * 2,  # Each frame, over the floor.
+    (1 / 1.5, -0.7),  # The band's average over its floor.
+    (1 / 3, 1.0),  # The step's loudness, over the level.
+    (1 / 4, 0.0),  # Online, the level over the usual one.
+    (1.0, 0.0),  # The band's detail.
+)
+PLANES = len(_STANDARDISING)
 
 
 class Inputs(NamedTuple):
-    planes: Tensor  # batch x PLANES x steps x bands
-    snr: Tensor  # batch x 2 frames x steps x bands, in nepers over the noise floor
+    """All are zero in the bands that the input lacks."""
+
+    planes: Tensor  # Batch × steps × PLANES × bands.
+    snr: Tensor  # Batch × steps × 2 frames × bands, in nepers over the noise floor.
     power: Tensor  # The same shape, relative to the level.
 
 
+def _speech_level(smooth: Tensor, present: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Each step's loudness, and the level of the speech around it: batch × steps × 1 × 1."""
+    low_bands = (smooth.clamp(max=60).exp() * present)[..., :_LEVEL_BANDS]
+    loudness = torch.log(context.precise(low_bands).mean(3, keepdim=True) + 1e-20).to(smooth.dtype)
+    # Weighted by amplitude, the mean follows the speech and ignores pauses of any depth.
+    amplitude = torch.exp(context.precise(loudness) / 2).to(smooth.dtype)
+    return loudness, context.mean(loudness, amplitude)
+
+
+def _noise_floor(smooth: Tensor, audible: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    """Each band's mean, and the mean of what lies under that; all are batch × steps × 1 × bands."""
+    average = context.mean(smooth, audible)
+    under_average = torch.sigmoid(2 * (average - smooth)) + 1e-3
+    return average, context.mean(smooth, audible * under_average)
+
+
 def network_inputs(pairs: Tensor, detail: Tensor, context: Context, online: bool) -> Inputs:
-    """`pairs` is log power, batch x 2 frames x steps x bands; `detail` is batch x 1 x 1 x bands.
+    """`pairs` is log power, batch × steps × 2 frames × bands; `detail` is batch × 1 × 1 × bands.
 
     `detail` is 1 in a band that is fully resolved, less in one that is interpolated from wider
     channels, and 0 in one that the input lacks.
     """
-    present = (detail > 0).to(pairs.dtype)
-    smooth = pairs.mean(1, keepdim=True)
-    low_bands = (smooth.clamp(max=70).exp() * present)[..., :_LEVEL_BANDS]
-    loudness = torch.log(context.precise(low_bands).mean(3, keepdim=True) + 1e-20)
-    # Weighted by amplitude, the mean follows the speech and ignores pauses of any depth.
-    level = context.mean(loudness, torch.exp(loudness / 2)).to(pairs.dtype)
-    loudness = loudness.to(pairs.dtype)
+    present = detail.sign().to(pairs.dtype)
+    smooth = pairs.mean(2, keepdim=True)
+    blank = 0 * smooth  # Adding it spreads a value over the steps and the bands.
+    loudness, level = _speech_level(smooth, present, context)
     relative = (pairs - level).clamp(-_DEPTH, 8)
 
-    speech_level = level.clamp(min=_QUIET_LEVEL) if online else level
-    audible = torch.sigmoid(4 * (loudness - speech_level + _MUTED)) + 1e-4
-    smooth = torch.maximum(smooth, level - _DEPTH)
-    average = context.mean(smooth, audible)
-    floor = context.mean(smooth, audible * (torch.sigmoid(2 * (average - smooth)) + 1e-3))
-    snr = (relative + level - floor).clamp(-8, 12)
+    lowest_speech = level.clamp(min=_QUIET_LEVEL) if online else level
+    audible = torch.sigmoid(4 * (loudness - lowest_speech + _MUTED)) + 1e-4
+    average, floor = _noise_floor(torch.maximum(smooth, level - _DEPTH), blank + audible, context)
+    snr = (relative + (level - floor)).clamp(-8, 12)
 
-    gain = (level - _USUAL_LEVEL).clamp(-14, 8) / 4 if online else torch.zeros_like(level)
     planes = [
-        relative / 3 + 1.3,
-        3 * torch.tanh(snr / 6) - 0.5,
-        (average - floor) / 1.5 - 0.7,
-        ((loudness - level).clamp(min=-_DEPTH) / 3 + 1).expand_as(floor),
-        gain.expand_as(floor),
-        detail.expand_as(floor),
+        relative,
+        torch.tanh(snr / 6),
+        average - floor,
+        blank + (loudness - level).clamp(min=-_DEPTH),
+        blank + (level - _USUAL_LEVEL).clamp(-14, 8) if online else blank,
+        blank + detail,
     ]
-    return Inputs(torch.cat(planes, 1) * present, snr * present, relative.exp() * present)
+    scales = pairs.new_tensor([[scale] for scale, _ in _STANDARDISING])
+    offsets = pairs.new_tensor([[offset] for _, offset in _STANDARDISING])
+    standard = torch.cat(planes, dim=2) * scales + offsets
+    return Inputs(standard * present, snr * present, relative.exp() * present)

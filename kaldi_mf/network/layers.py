@@ -1,4 +1,4 @@
-"""The network's residual layers. Tensors are batch x channels x steps x patches.
+"""The network's residual layers. Tensors are batch × steps × patches × channels.
 
 They are convolutions and rectifiers with no normalisation, which runtimes fuse and quantise best.
 """
@@ -17,7 +17,7 @@ _SUMMARY_CHANNELS = 16
 
 
 class Convolution(nn.Module):
-    """The weight is a matrix, outputs x (steps x patches x inputs), as Muon needs it."""
+    """The weight is a matrix, outputs × (steps × patches × inputs), as Muon needs it."""
 
     def __init__(
         self, inputs: int, outputs: int, kernel: tuple[int, int] = (1, 1), scale: float = 1.0
@@ -29,20 +29,16 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, values: Tensor, dilation: int = 1, time_padding: int = 0) -> Tensor:
-        weight = self.weight.view(self.shape).permute(0, 3, 1, 2)
-        if (
-            self.training and values.shape[3] == 1
-        ):  # Kernels vectorise over the last axis, so time goes there.
-            sideways = functional.conv2d(
-                values.transpose(2, 3),
-                weight.transpose(2, 3),
-                self.bias,
-                padding=(0, time_padding),
-                dilation=(1, dilation),
-            )
-            return sideways.transpose(2, 3)
+        if self.shape[1:3] == (1, 1):
+            return functional.linear(values, self.weight, self.bias)
+        axes = (0, 3, 1, 2)
         padding = (time_padding, self.shape[2] // 2)
-        return functional.conv2d(values, weight, self.bias, padding=padding, dilation=(dilation, 1))
+        dilations = (dilation, 1)
+        if self.training and values.shape[2] == 1:  # Kernels vectorise over the last axis.
+            axes, padding, dilations = (0, 3, 2, 1), padding[::-1], dilations[::-1]
+        weight = self.weight.view(self.shape).permute(axes)
+        outputs = functional.conv2d(values.permute(axes), weight, self.bias, 1, padding, dilations)
+        return outputs.permute([axes.index(axis) for axis in range(4)])
 
 
 class Block(nn.Module):
@@ -56,8 +52,9 @@ class Block(nn.Module):
         self.project = Convolution(width, width, scale=_QUIET_START)
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
-        window, padding, residual = context.window(values, self.dilation, self.centred)
-        hidden = self.expand(window, self.dilation, padding).relu_()
+        window, padding = context.window(values, self.dilation)
+        hidden = self.expand(window, self.dilation, padding).relu()
+        residual = context.delayed(values, self.dilation) if self.centred else values
         return residual + self.project(hidden)
 
 
@@ -78,6 +75,8 @@ class Summary(nn.Module):
 
 
 class Stack(nn.ModuleList):
+    """Layers, one after another."""
+
     def forward(self, values: Tensor, context: Context) -> Tensor:
         for layer in self:
             values = layer(values, context)
@@ -94,11 +93,10 @@ class FullBand(nn.Module):
         self.scatter = Convolution(full_width, patches * width, scale=_QUIET_START)
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
-        batch, width, _, patches = values.shape
-        joined = values.permute(0, 2, 3, 1).reshape(batch, -1, 1, patches * width)
-        full = self.layers(self.gather(joined.permute(0, 3, 1, 2)), context)
-        split = self.scatter(full).permute(0, 2, 3, 1).reshape(batch, -1, patches, width)
-        return values + split.permute(0, 3, 1, 2)
+        batch, _, patches, width = values.shape
+        full = self.gather(values.reshape(batch, -1, 1, patches * width))
+        full = self.layers(full, context)
+        return values + self.scatter(full).reshape(batch, -1, patches, width)
 
 
 def build_stack(names: Iterator[str], shape: Architecture, patches: int) -> Stack:

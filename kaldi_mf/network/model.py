@@ -29,20 +29,22 @@ class Logits(NamedTuple):
 
 
 def to_pairs(frames: Tensor) -> Tensor:
-    """From batch x frames x bands, with an even count, to batch x 2 x steps x bands."""
-    return frames.reshape(frames.shape[0], -1, FRAMES_PER_STEP, BANDS).transpose(1, 2)
+    """From batch × frames × bands, with an even count, to batch × steps × 2 × bands."""
+    return frames.reshape(frames.shape[0], -1, FRAMES_PER_STEP, BANDS)
 
 
 def to_frames(pairs: Tensor) -> Tensor:
-    return pairs.transpose(1, 2).flatten(1, 2)
+    """The way back."""
+    return pairs.reshape(pairs.shape[0], -1, BANDS)
 
 
 class MaskNetwork(nn.Module):
+    """From log power in 64 bands to two masks. docs/builtin.md says why it has this shape."""
+
     def __init__(self, architecture: Architecture, online: bool) -> None:
         super().__init__()
         self.architecture = architecture
         self.online = online
-        self.graph = b""  # Its ONNX graph, where a model file already supplied that.
         self.patches = BANDS // architecture.patch_bands
         width, patch_bands = architecture.width, architecture.patch_bands
         self.embed = Convolution(PLANES * patch_bands, width, (1, 3))
@@ -78,23 +80,22 @@ class MaskNetwork(nn.Module):
         """
         planes, snr, power = network_inputs(pairs, detail, context, self.online)
         batch = planes.shape[0]
-        patches = planes.permute(0, 2, 3, 1).reshape(batch, -1, self.patches, self.embed.shape[3])
-        values = self.embed(patches.permute(0, 3, 1, 2).to(self.position.dtype))
-        values = self.layers(values + self.position.to(values.dtype), context)
-        outputs = self.output(values).permute(0, 2, 3, 1).reshape(batch, -1, BANDS, _OUTPUTS)
-        dry, reverberant = at_least_float(outputs.permute(0, 3, 1, 2)).chunk(2, dim=1)
-        if isinstance(context, SoFar):
-            snr = context.history.delayed(snr, LOOKAHEAD_STEPS)
-            power = context.history.delayed(power, LOOKAHEAD_STEPS)
+        patches = planes.transpose(2, 3).reshape(batch, -1, self.patches, self.embed.shape[3])
+        values = self.embed(patches.to(self.position.dtype))
+        values = values + self.position.permute(1, 2, 0).to(values.dtype)
+        values = self.layers(values, context)
+        outputs = self.output(values).reshape(batch, -1, BANDS, _OUTPUTS).transpose(2, 3)
+        dry, dry_slope, wet, wet_slope = at_least_float(outputs).split([2, 1, 2, 1], dim=2)
+        snr = context.delayed(snr, LOOKAHEAD_STEPS)
+        power = context.delayed(power, LOOKAHEAD_STEPS)
         # A slope of -1 on the SNR flattens noise, and +1 is a Wiener filter: the network picks.
-        logits = (part[:, :2] + part[:, 2:] * snr for part in (dry, reverberant))
-        return Logits(*logits), power
+        return Logits(dry + dry_slope * snr, wet + wet_slope * snr), power
 
     def forward(self, log_bands: Tensor, detail: Tensor) -> Logits:
-        """Whole recordings of one even length: batch x frames x BANDS, and batch x BANDS."""
+        """Whole recordings of one even length: batch × frames × BANDS, and batch × BANDS."""
         late = LOOKAHEAD_FRAMES if self.online else 0
         pairs = to_pairs(functional.pad(log_bands, (0, 0, 0, late), mode="replicate"))
-        steps = torch.arange(pairs.shape[2], device=pairs.device)
+        steps = torch.arange(pairs.shape[1], device=pairs.device)
         context = SoFar(steps, History()) if self.online else WholeRecording(steps, None)
         logits, _ = self.estimate(pairs, detail[:, None, None], context)
         return Logits(*(to_frames(part)[:, late:] for part in logits))

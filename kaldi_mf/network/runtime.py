@@ -7,14 +7,19 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.network.architecture import LOOKAHEAD_FRAMES
+from kaldi_mf.network.architecture import BYTE_ZERO, LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.names import model_kind
 from kaldi_mf.network.v1.inputs import NetworkInput
 from kaldi_mf.network.v1.layers import NetworkRun, load_weights
 from kaldi_mf.store import StoredModel
 
-GRAPH = "graph"  # The member of a model file that holds the ONNX graph, less its weights.
+GRAPH = "graph"  # The member of a model file that holds the ONNX graph.
+_ZEROS = {
+    "tensor(float)": np.float32(0),
+    "tensor(double)": np.float64(0),
+    "tensor(uint8)": np.uint8(BYTE_ZERO),
+}
 
 
 class GainRun(Protocol):
@@ -48,10 +53,7 @@ class GraphRuntime:
         options.intra_op_num_threads = 1
         options.inter_op_num_threads = 1
         options.log_severity_level = 4  # Its errors are raised, and reported in one line.
-        weights = stored_weights(self.model)
-        values = [onnxruntime.OrtValue.ortvalue_from_numpy(array) for array in weights.values()]
         try:
-            options.add_external_initializers(list(weights), values)
             graph = self.model.arrays[GRAPH].tobytes()
             return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         except Exception as error:  # Its exceptions share no other base.
@@ -61,17 +63,10 @@ class GraphRuntime:
     @cached_property
     def first_state(self) -> dict[str, Array]:
         states = [port for port in self.session.get_inputs() if port.name.startswith("state_")]
-        types = {"tensor(float)": np.float32, "tensor(double)": np.float64}
-        return {port.name: np.zeros(port.shape, types[port.type]) for port in states}
+        return {port.name: np.full(port.shape, _ZEROS[port.type]) for port in states}
 
     def start(self, bands: BandMap, strength: float) -> GainRun:
         return _GraphRun(self, bands, strength)
-
-
-def stored_weights(model: StoredModel) -> dict[str, Array]:
-    """As float32, by their PyTorch names."""
-    shapes = {name: array.shape for name, array in model.arrays.items() if name != GRAPH}
-    return {name: model.array(name, *shape) for name, shape in shapes.items()}
 
 
 class _GraphRun:

@@ -1,5 +1,6 @@
 """Between a network in PyTorch and its model file."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -10,7 +11,7 @@ from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.network.architecture import Architecture
 from kaldi_mf.network.model import MaskNetwork
 from kaldi_mf.network.names import load_network, model_kind, network_path
-from kaldi_mf.network.runtime import GRAPH, stored_weights
+from kaldi_mf.network.runtime import GRAPH
 from kaldi_mf.network.v1.layers import load_weights
 from kaldi_mf.network.v1.trainable import V1Network, made_causal
 from kaldi_mf.store import StoredModel, load_model
@@ -24,7 +25,8 @@ def from_stored(model: StoredModel, online: bool) -> Network:
     if not model.architecture:
         weights = load_weights(model)
         return V1Network(made_causal(weights) if turns_online else weights, online)
-    tensors = {name: torch.from_numpy(array) for name, array in stored_weights(model).items()}
+    shapes = {name: array.shape for name, array in model.arrays.items() if name != GRAPH}
+    tensors = {name: torch.from_numpy(model.array(name, *shape)) for name, shape in shapes.items()}
     try:
         with torch.device("meta"):  # Allocates nothing that the header claims.
             network = MaskNetwork(Architecture(**model.architecture), online)
@@ -33,8 +35,6 @@ def from_stored(model: StoredModel, online: bool) -> Network:
         raise MfError(f"{model.path} is damaged: its weights and architecture differ") from error
     if turns_online:
         network.make_causal()
-    elif GRAPH in model.arrays:
-        network.graph = model.arrays[GRAPH].tobytes()
     return network
 
 
@@ -52,14 +52,22 @@ def exportable_network(name: str, front: FrontOptions, online: bool) -> MaskNetw
     return network
 
 
-def to_stored(network: Network, front: FrontOptions) -> StoredModel:
+def to_stored(
+    network: Network,
+    front: FrontOptions,
+    calibration: Sequence[tuple[torch.Tensor, torch.Tensor]] = (),
+) -> StoredModel:
+    """The weights for PyTorch, and the graph that runs without it.
+
+    With `calibration`, which is typical arguments of the network, the graph works in 8 bits.
+    """
     kind = model_kind(network.online)
     if isinstance(network, V1Network):
         return StoredModel(kind, front, network.arrays())
-    if not network.graph:
-        from kaldi_mf.network.export import weightless_graph
+    from kaldi_mf.network.export import stored_graph
+    from kaldi_mf.network.quantised import quantised
 
-        network.graph = weightless_graph(network)
+    graph = stored_graph(quantised(network, calibration) if calibration else network)
     arrays = {name: weight.half().numpy() for name, weight in network.state_dict().items()}
-    arrays[GRAPH] = np.frombuffer(network.graph, np.uint8)
+    arrays[GRAPH] = np.frombuffer(graph, np.uint8)
     return StoredModel(kind, front, arrays, architecture=asdict(network.architecture))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE, LOOKAHEAD_FRAMES
+from kaldi_mf.network.bands import BANDS
 from kaldi_mf.network.context import Context, SoFar, WholeRecording
 from kaldi_mf.network.history import History
 from kaldi_mf.network.model import Logits, MaskNetwork, to_frames, to_pairs
@@ -24,16 +25,17 @@ def _sigmoid(logits: Tensor) -> Tensor:
 
 def _need(speech_share: Tensor, power: Tensor, context: Context) -> Tensor:
     """1 at steps whose surrounding seconds are noisy, falling to 0 where they are good enough."""
-    speech = context.precise(speech_share * power).sum((1, 3), keepdim=True)
-    noise = context.precise((1 - speech_share) * power).sum((1, 3), keepdim=True)
-    parts = torch.cat([speech, noise], dim=1)
-    log_means = torch.log(context.mean(parts, torch.ones_like(parts)) + 1e-12)
-    snr_db = _DB_PER_NEPER * (log_means[:, :1] - log_means[:, 1:]).to(power.dtype)
+    speech = speech_share * power
+    parts = context.precise(torch.cat([speech, power - speech], dim=2))
+    totals = parts.reshape(parts.shape[0], -1, 2, FRAMES_PER_STEP * BANDS).sum(3, keepdim=True)
+    totals = totals.to(power.dtype) + 1e-12
+    speech_mean, noise_mean = context.mean(totals, 0 * totals + 1).split(1, dim=2)
+    snr_db = _DB_PER_NEPER * torch.log(context.precise(speech_mean / (noise_mean + 1e-12))).to(power.dtype)
     return ((_NEEDLESS_ABOVE_DB - snr_db) / (_NEEDLESS_ABOVE_DB - _NEEDED_BELOW_DB)).clamp(0, 1)
 
 
 def log_gains(logits: Logits, power: Tensor, strength: Tensor, context: Context) -> Tensor:
-    """The log of the gain on power. All but `strength` are batch x 2 frames x steps x bands.
+    """The log of the gain on power. All but `strength` are batch × steps × 2 frames × bands.
 
     It runs in a straight line from nothing at 0 to the gentle gain at GENTLE, and from there to
     the full one at 1. The gentle gain spares echo, and keeps some of the input's amplitude.
@@ -50,7 +52,7 @@ def log_gains(logits: Logits, power: Tensor, strength: Tensor, context: Context)
 def batch_log_gains(
     network: MaskNetwork, log_bands: Tensor, lengths: Tensor, detail: Tensor, strength: float
 ) -> Tensor:
-    """For padded recordings, batch x frames x BANDS. Each gets what it would get alone."""
+    """For padded recordings, batch × frames × BANDS. Each gets what it would get alone."""
     frames = log_bands.shape[1]
     late = LOOKAHEAD_FRAMES if network.online else 0
     numbers = torch.arange(frames + frames % FRAMES_PER_STEP + late, device=log_bands.device)
@@ -58,7 +60,7 @@ def batch_log_gains(
     # As at the end of a stream, the last frame stands in for those that never came.
     held = torch.take_along_dim(log_bands, torch.minimum(numbers, last)[:, :, None], dim=1)
     steps = numbers[::FRAMES_PER_STEP] // FRAMES_PER_STEP
-    valid = (FRAMES_PER_STEP * steps <= last)[:, None, :, None]
+    valid = (FRAMES_PER_STEP * steps <= last)[:, :, None, None]
     context = SoFar(steps, History()) if network.online else WholeRecording(steps, valid)
     logits, power = network.estimate(to_pairs(held), detail, context)
     gains = log_gains(logits, power, log_bands.new_full((), strength), context)
