@@ -9,29 +9,41 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.options import options_of
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.settings import (
+    Settings,
+)
+from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
 from kaldi_mf.synthesis.channel import ChannelSource, Recording
 from kaldi_mf.synthesis.synthesiser import enhanced_pieces
 
-LOWEST_RATE, HIGHEST_RATE = 4000, 192000
+LOWEST_RATE = 4000
+HIGHEST_RATE = 192000
+
+
+def audio_settings(values: Mapping[str, Any]) -> Settings:
+    """From checked options, which may hold a recipe's options for features too."""
+    for_features = options_of(OutputOptions)
+    kept = {name: value for name, value in values.items() if name not in for_features}
+    # Each recording brings its own rate. Until then, any filters fit under the highest.
+    return Settings.from_values("fbank", kept | {"sample_frequency": float(HIGHEST_RATE)})
 
 
 class AudioFilter:
-    """Each channel has its own mask. `values` are checked options, less the sample rate."""
+    """Each channel has its own mask. The sample rate in the settings is not used."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        for_features = options_of(OutputOptions)  # A recipe's conf file holds these too.
-        self.values = {name: value for name, value in values.items() if name not in for_features}
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
         self._pipelines: dict[float, Pipeline] = {}
 
     def pipeline(self, rate: float) -> Pipeline:
+        """The one for this rate, with its models loaded."""
         if not LOWEST_RATE <= rate <= HIGHEST_RATE:
             raise MfError(
                 f"the audio's sample rate, {rate:g} Hz, is outside [{LOWEST_RATE}, {HIGHEST_RATE}]"
             )
         if rate not in self._pipelines:
-            pipeline = Pipeline("fbank", self.values | {"sample_frequency": float(rate)})
+            pipeline = Pipeline(self.settings.with_front(sample_frequency=rate))
             pipeline.prepare()
             self._pipelines[rate] = pipeline
         return self._pipelines[rate]

@@ -1,6 +1,7 @@
 """The Python interface: arrays in, arrays out."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,19 @@ from numpy.typing import ArrayLike
 from kaldi_mf.arrays import Array, checked_matrix, checked_samples, warn_of_scale
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.frontend.pitch import append_pitch, split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts
 from kaldi_mf.io.arguments import read_config
+from kaldi_mf.keywords import extractor_keywords, signature_of
 from kaldi_mf.options import Option, checked_values, in_keywords
-from kaldi_mf.pipeline import ALL_OPTIONS, Pipeline
+from kaldi_mf.pipeline.run import masked, reconstructed
+from kaldi_mf.pipeline.settings import (
+    ALL_OPTIONS,
+    Settings,
+)
+from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
 
 _KEYWORDS = ("features", "config", "clean", "noise", "sample_rate", *ALL_OPTIONS)
@@ -31,6 +39,7 @@ class Extractor:
     Bad input raises MfError.
     """
 
+    @signature_of(extractor_keywords)
     def __init__(
         self,
         features: str = "mfcc",
@@ -42,9 +51,9 @@ class Extractor:
             raise MfError(f"config takes the path of a conf file, not {config!r}")
         stored = read_config(os.fspath(config), ALL_OPTIONS) if config else {}
         with in_keywords([*_KEYWORDS, *options]):
-            self._kind = Option("", "", choices=FEATURE_KINDS).checked("features", features)
-            self._values = stored | checked_values(options, ALL_OPTIONS)
-            self._pipeline = Pipeline(self._kind, self._values)
+            kind = Option("", "", choices=FEATURE_KINDS).checked("features", features)
+            values = stored | checked_values(options, ALL_OPTIONS)
+            self._pipeline = Pipeline(Settings.from_values(kind, values))
 
     @property
     def dim(self) -> int:
@@ -62,7 +71,7 @@ class Extractor:
         """Robust features. Audio shorter than a frame gives no rows."""
         with in_keywords(_KEYWORDS):
             source = self._source(samples, clean, noise, sample_rate, from_audio=True)
-            return self._pipeline.features(self._pipeline.run(source))
+            return self._pipeline.features(reconstructed(self._pipeline, source))
 
     def compute_with_mask(
         self,
@@ -75,7 +84,7 @@ class Extractor:
         """The same features, and the mask: frames x Mel bins in [0, 1], where 1 is reliable."""
         with in_keywords(_KEYWORDS):
             source = self._source(samples, clean, noise, sample_rate, from_audio=True)
-            result = self._pipeline.run(source, want_mask=True)
+            result = reconstructed(self._pipeline, source, want_mask=True)
         assert result.mask is not None
         return self._pipeline.features(result), result.mask
 
@@ -85,7 +94,7 @@ class Extractor:
         """The mask of stored log-Mel features."""
         with in_keywords(_KEYWORDS):
             source = self._source(log_mel, clean, noise, None, from_audio=False)
-            mask = self._pipeline.run(source, want_mask=True, method="none").mask
+            mask = masked(self._pipeline, source).mask
         assert mask is not None
         return mask
 
@@ -96,7 +105,7 @@ class Extractor:
         """
         with in_keywords(_KEYWORDS):
             source = self._source(log_mel, None, None, None, from_audio=False)
-            features = self._pipeline.features(self._pipeline.run(source, mask))
+            features = self._pipeline.features(reconstructed(self._pipeline, source, mask))
         _, pitch = split_pitch(checked_matrix(log_mel, "the log-Mel"))
         return append_pitch(features, pitch).copy()
 
@@ -120,11 +129,11 @@ class Extractor:
 
     @cached_property
     def _audio_filter(self) -> AudioFilter:
-        return AudioFilter(self._values)
+        return AudioFilter(replace(self._pipeline.settings, kind="fbank", output=OutputOptions()))
 
     @cached_property
     def _online(self) -> Pipeline:
-        return Pipeline(self._kind, self._values | {"online": True})
+        return Pipeline(replace(self._pipeline.settings, online=True))
 
     def _source(
         self,
@@ -134,7 +143,8 @@ class Extractor:
         rate: float | None,
         from_audio: bool,
     ) -> Source:
-        front, htk_compat = self._pipeline.front, self._pipeline.output.options.htk_compat
+        front = self._pipeline.front
+        htk_compat = self._pipeline.settings.output.htk_compat
 
         def one(values: ArrayLike) -> Source:
             if from_audio:

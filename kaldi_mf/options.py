@@ -125,6 +125,11 @@ def options_of(*groups: Any) -> dict[str, Option]:
     }
 
 
+def only(options: Mapping[str, Option], *names: str) -> dict[str, Option]:
+    """Some of the options, for a tool that takes no more."""
+    return {name: options[name] for name in names}
+
+
 def checked_values(values: Mapping[str, Any], known: Mapping[str, Option]) -> dict[str, Any]:
     """Each value in its option's type. An unknown name is an error that suggests the nearest."""
     for name in values:

@@ -7,7 +7,8 @@ from kaldi_mf.arrays import Array, checked_rate, checked_samples, warn_of_scale
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.products import TiledProduct
-from kaldi_mf.pipeline import WINDOW_FRAMES, OnlineRun, Pipeline
+from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun
+from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
 from kaldi_mf.synthesis.synthesiser import Synthesiser
 
@@ -20,8 +21,9 @@ class Stream:
     """
 
     def __init__(self, pipeline: Pipeline, features: bool = True, audio: bool = False) -> None:
-        self._pipeline, self._options = pipeline, pipeline.front.options
-        self._run = OnlineRun(pipeline, True, True, pipeline.method_for(None))
+        self._pipeline = pipeline
+        self._options = pipeline.front.options
+        self._run = OnlineRun(pipeline, True, Plan(pipeline.method, estimates_mask=True))
         self._samples = np.zeros(0, np.float32)
         self._dropped = self._analysed = self._returned = 0
         self._finished = False
@@ -80,7 +82,7 @@ class Stream:
 
     def _advance(self, stop: int) -> None:
         while self._analysed < stop:
-            frames = range(self._analysed, min(stop, self._analysed + WINDOW_FRAMES))
+            frames = range(self._analysed, min(stop, self._analysed + PIECE_FRAMES))
             span = framing.span(self._samples, frames, self._options, self._dropped)
             observed = self._pipeline.front.analyse(span, frames.start, TiledProduct(frames.start))
             self._keep(self._run(observed, final=False))

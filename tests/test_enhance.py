@@ -130,7 +130,7 @@ def test_a_stream_says_what_it_does_not_keep():
 def test_windows_of_a_long_recording_join_up(monkeypatch):
     audio = np.tile(AUDIO, 6)
     whole = GENTLE.enhance(audio)
-    monkeypatch.setattr("kaldi_mf.pipeline.WINDOW_FRAMES", 400)
+    monkeypatch.setattr("kaldi_mf.pipeline.windows.WINDOW_FRAMES", 400)
     assert snr(GENTLE.enhance(audio), whole) > 35
 
 

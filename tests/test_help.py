@@ -1,10 +1,15 @@
 import importlib
+import inspect
+import pydoc
 import re
+from typing import get_args
 
 import pytest
 from support import DATA, ROOT, assert_same_tables
 
+from kaldi_mf import Extractor
 from kaldi_mf.options import flag
+from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
 TOOLS = sorted(
     {path.name.removeprefix("mf-") for path in ROOT.glob("bin/mf-*")} - {"kaldi-path", "lhotse"}
@@ -58,3 +63,16 @@ def test_every_default_shown_is_the_true_one(mf, name, source):
     defaults = [f"{match[1]}={match[2]}" for match in matches if match]
     assert len(defaults) > 50
     assert_same_tables(mf.matrices(name, *defaults, source), mf.matrices(name, source))
+
+
+def test_the_extractors_signature_shows_every_option_as_it_is():
+    shown = inspect.signature(Extractor).parameters
+    assert list(shown) == ["features", "config", *ALL_OPTIONS], "bring keywords.py into line"
+    for name, spec in ALL_OPTIONS.items():
+        assert shown[name].default == (... if spec.default_text else spec.default), name
+        annotation = shown[name].annotation
+        if spec.choices:
+            assert get_args(annotation) == spec.choices, name
+        else:
+            assert type(spec.default) in (annotation, *get_args(annotation)), name
+    assert "num_mel_bins: int = 23" in pydoc.render_doc(Extractor)

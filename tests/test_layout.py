@@ -7,7 +7,7 @@ from support import ROOT
 
 # A module may import only from its own layer's package and from earlier layers.
 LAYERS = [
-    "errors process arrays options atomic progress mixing result",
+    "errors process arrays options atomic progress keywords mixing result",
     "io frontend maths",
     "store",
     "priors",
@@ -18,7 +18,7 @@ LAYERS = [
     "synthesis training",
     "stream",
     "audio_filter",
-    "extractor tuning",
+    "extractor tuning jobs",
     "cli lhotse torch __init__",
 ]
 

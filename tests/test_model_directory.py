@@ -11,7 +11,8 @@ from support import DATA, assert_same_tables, optional, read_ark, toy_speech, wr
 from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps
 from kaldi_mf.gmm.directory import read_recogniser
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.pipeline.stages import Pipeline
 
 LIKES = "gmm-compute-likes"
 
@@ -129,7 +130,7 @@ def test_the_training_loss_follows_the_scorers_chain(make_model, rng, lda):
     if lda:
         kaldiio.save_mat(f"{directory}/final.mat", rng.normal(0, 0.1, (24, 118)).astype("f4"))
     recogniser, kind, values = models.open_model(directory, {"use_energy": False})
-    pipeline = Pipeline(kind, values)
+    pipeline = Pipeline(Settings.from_values(kind, values))
     speech = [Utterance(toy_speech(key), 16000, n) for n, key in enumerate(["f3-00", "m7-00"])]
     loss = RecognitionLoss(recogniser, pipeline.front, pipeline.output, speech)
 

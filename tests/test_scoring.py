@@ -22,7 +22,9 @@ from kaldi_mf.gmm.scorers.missing_data import SOFT_FLOOR
 from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions
 from kaldi_mf.maths.cells import add_correlated_cells, add_diagonal_cells
 from kaldi_mf.maths.normal import density_factor, mass_factor
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.run import unprocessed
+from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.pipeline.stages import Pipeline
 
 MODES = ["plain", "bounded", "soft", "uncertainty"]
 DIMS = {"fbank": 23, "mfcc": 13, "ff": 21, "ff+fbank": 44}
@@ -156,9 +158,9 @@ def test_a_mask_of_ones_changes_nothing(mf, toy, rng, tmp_path, kind, energy, de
 @pytest.mark.parametrize("energy", [False, True])
 def test_the_log_mel_form_ranks_gaussians_as_the_cepstral_model_does(toy, energy):
     recogniser, kind, values = models.open_model(str(TOY), {"use_energy": energy})
-    pipeline = Pipeline(kind, values)
-    result = pipeline.run(
-        LogMelSource(pipeline.front, read_ark(toy / "clean.ark")["m7-01"]), method="none"
+    pipeline = Pipeline(Settings.from_values(kind, values))
+    result = unprocessed(
+        pipeline, LogMelSource(pipeline.front, read_ark(toy / "clean.ark")["m7-01"])
     )
     static, moments = pipeline.features(result), Moments()
     moments.add(static)

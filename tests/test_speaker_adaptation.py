@@ -25,7 +25,8 @@ from kaldi_mf.cli import models
 from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.fmllr import FmllrStatistics
 from kaldi_mf.gmm.model import parse_model
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.pipeline.stages import Pipeline
 
 SAT = DATA / "sat"
 MODEL = SAT / "model"
@@ -145,7 +146,7 @@ def test_the_training_loss_adapts_as_align_fmllr_does():
     from kaldi_mf.training.speech import Utterance
 
     recogniser, kind, values = models.open_model(str(MODEL), {})
-    pipeline = Pipeline(kind, values)
+    pipeline = Pipeline(Settings.from_values(kind, values))
     speakers = ["f3", "m7"]
     speech = [
         Utterance(

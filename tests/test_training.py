@@ -159,13 +159,14 @@ def test_a_network_of_the_first_release_can_still_be_adapted(mf, corpus):
 
 
 def test_noise_is_drawn_from_pauses_alone(mf, rng):
-    from kaldi_mf.pipeline import Pipeline
+    from kaldi_mf.pipeline.settings import Settings
+    from kaldi_mf.pipeline.stages import Pipeline
     from kaldi_mf.training.pauses import noise_from_pauses
 
     speech = np.pad(toy_speech(), 16000)
     noisy = np.pad(speech + rng.normal(0, speech.std() / 3, len(speech)), (8000, 0))
     Path("wav.scp").write_text(f"a {write_wav('a.wav', noisy)}")
-    (noise,) = noise_from_pauses(".", Pipeline("fbank", {}))
+    (noise,) = noise_from_pauses(".", Pipeline(Settings.from_values("fbank", {})))
     assert len(noise) > 24000
     levels = noise[: len(noise) // 800 * 800].reshape(-1, 800).std(axis=1) / (speech.std() / 3)
     assert np.percentile(levels, 10) > 0.9 and levels.max() < 1.25

@@ -1,9 +1,7 @@
 """mf-adapt"""
 
 import time
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.cli import models
@@ -11,27 +9,22 @@ from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.frontend.context import Moments
-from kaldi_mf.frontend.framing import count_frames
-from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.frontend.sources import AudioSource
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.model import AcousticModel
-from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.io.streams import naming
-from kaldi_mf.io.tables import integer_table
-from kaldi_mf.options import build, option, options_of
-from kaldi_mf.pipeline import FRONT_OPTIONS, Pipeline
+from kaldi_mf.frontend.options import FrontOptions, OutputOptions
+from kaldi_mf.options import build, option, options_of, pick
+from kaldi_mf.pipeline.settings import (
+    FRONT_OPTIONS,
+    Settings,
+)
+from kaldi_mf.pipeline.stages import Pipeline
+from kaldi_mf.training.alignments import aligned_by_model, check_fit
 from kaldi_mf.training.corpus import (
     LEAST_NOISE_SECONDS,
-    Corpus,
     read_corpus,
     read_noises,
     require_seconds,
 )
 
 _RATE = 1.5e-3
-_WORST_MEAN_RANK = 0.15  # The share of pdfs that beat the aligned one.
 
 
 @dataclass(frozen=True)
@@ -41,43 +34,6 @@ class Adaptation:
     )
     model_dir: str = option("", "Kaldi GMM model directory to train through; it is only read")
     ali: str = option("", "That model's alignments of the data, as 'ark:gunzip -c ali.*.gz|'")
-
-
-def _aligned(corpus: Corpus, rspecifier: str, model: AcousticModel, front: FrontOptions) -> Corpus:
-    table, kept = integer_table(rspecifier), {}
-    utterances = dict(zip(corpus.keys, corpus.speech, strict=True))
-    for key, alignment in table:
-        if utterance := utterances.get(key):
-            with naming(table.name, f"key {key}"):
-                frames = count_frames(len(utterance.samples), front)
-                if len(alignment) != frames:
-                    raise MfError(f"the alignment has {len(alignment)} frames, the audio {frames}")
-                kept[key] = replace(utterance, pdfs=model.aligned_pdfs(alignment))
-    if len(kept) < len(utterances) / 2:
-        raise MfError(f"{table.name} aligns only {len(kept)} of the {len(utterances)} utterances")
-    if len(kept) < len(utterances):
-        log.warning(
-            "%d utterances have no alignment, and are left out", len(utterances) - len(kept)
-        )
-    return replace(corpus, keys=list(kept), speech=list(kept.values()))
-
-
-def _check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> None:
-    """Another model's alignments can have the right lengths and range, but not the right sounds."""
-    scorer, ranks = DiagonalScorer(recogniser.model), []
-    for utterance in corpus.speech[:: 1 + len(corpus.speech) // 20]:
-        source = AudioSource(pipeline.front, utterance.samples[: 30 * utterance.rate])
-        features, moments = pipeline.features(pipeline.run(source, method="none")), Moments()
-        moments.add(features)
-        likes = scorer(recogniser.chain(recogniser.normaliser(moments))(features))
-        assert utterance.pdfs is not None
-        aligned = np.take_along_axis(likes, utterance.pdfs[: len(likes), None], axis=1)
-        ranks.append((likes > aligned).mean(axis=1))
-    if np.concatenate(ranks).mean() > _WORST_MEAN_RANK:
-        raise MfError(
-            "the model does not hear in the audio what --ali says; "
-            "check that the alignments, --model-dir and --config belong together"
-        )
 
 
 def _noises(folder: str, noisy_data: str, pipeline: Pipeline) -> list[Array]:
@@ -106,14 +62,14 @@ def run(values: Values, arguments: list[str]) -> int:
     recogniser, kind = None, "fbank"
     if own.model_dir:
         recogniser, kind, values = models.open_model(own.model_dir, values)
-    pipeline = Pipeline(kind, {name: values[name] for name in FRONT_OPTIONS.keys() & values})
+    pipeline = Pipeline(Settings.from_values(kind, pick(values, FrontOptions, OutputOptions)))
     front = pipeline.front
     noises = _noises(options.noise, own.noisy_data, pipeline)
     corpus = read_corpus(data_dir, noises, options.rooms, front.options)
     seen = len(corpus.speech)
     if recogniser:
-        corpus = _aligned(corpus, own.ali, recogniser.model, front.options)
-        _check_fit(corpus, recogniser.unadapted(), pipeline)
+        corpus = aligned_by_model(corpus, own.ali, recogniser.model, front.options)
+        check_fit(corpus, recogniser.unadapted(), pipeline)
 
     from kaldi_mf.network.storing import starting_network, to_stored
     from kaldi_mf.training.adaptation import adapt
@@ -123,7 +79,8 @@ def run(values: Values, arguments: list[str]) -> int:
     seconds = 60 * options.minutes - (time.monotonic() - started)
     schedule = Schedule(options.learning_rate or _RATE, seconds, options.steps)
     back_end = (recogniser, pipeline.output) if recogniser else None
-    to_stored(adapt(start, corpus, front, schedule, back_end), front.options).save(target)
+    network, calibration = adapt(start, corpus, front, schedule, back_end)
+    to_stored(network, front.options, calibration).save(target)
     return finish(len(corpus.speech), seen)
 
 

@@ -1,5 +1,5 @@
 """mf-compute-fbank-feats"""
 
-from kaldi_mf.cli.extraction import feature_tool
+from kaldi_mf.cli.features import feature_tool
 
 main = feature_tool("fbank")

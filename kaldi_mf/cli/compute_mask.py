@@ -1,6 +1,7 @@
 """mf-compute-mask"""
 
-from kaldi_mf.cli.extraction import extract
+from dataclasses import dataclass
+
 from kaldi_mf.cli.inputs import (
     AUDIO_OPTIONS,
     CONF_OPTIONS,
@@ -9,16 +10,28 @@ from kaldi_mf.cli.inputs import (
     ORACLE_OPTIONS,
     SEGMENTS,
     STORED_FRONT_END,
-    Inputs,
+    Jobs,
     input_option,
+    kind_within,
+    open_inputs,
 )
-from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.cli.tool import Tool, Values, finish
+from kaldi_mf.jobs.extraction import Targets, extract
+from kaldi_mf.options import build, options_of
+
+
+@dataclass(frozen=True)
+class _Options:
+    input: str = input_option("wav", "fbank", "mfcc")
 
 
 def run(values: Values, arguments: list[str]) -> int:
-    form = values.get("input", "wav")
-    inputs = Inputs("mfcc" if form == "mfcc" else "fbank", values, form, arguments[0])
-    return extract(inputs, masks=arguments[1])
+    """Writes a mask for each utterance."""
+    source, target = arguments
+    form = build(_Options, values).input
+    inputs = open_inputs(values, kind_within(form), form, source)
+    done = extract(inputs, Targets(write_mask=target), build(Jobs, values).nj)
+    return finish(done, inputs.table.seen)
 
 
 main = Tool(
@@ -26,7 +39,7 @@ main = Tool(
     "Estimate which log-Mel cells are speech (1) and which are drowned in noise (0).",
     "<rspecifier> <mask-wspecifier>",
     {
-        "Options": input_option("wav", "fbank", "mfcc") | SEGMENTS | JOBS,
+        "Options": options_of(_Options) | SEGMENTS | JOBS,
         "Input options": AUDIO_OPTIONS | ORACLE_OPTIONS,
         **MASK_GROUPS,
         **STORED_FRONT_END,

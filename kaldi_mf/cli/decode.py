@@ -1,6 +1,7 @@
 """mf-decode"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,27 +16,20 @@ from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.search import Search
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.io.tables import Skip, Table, matrix_table
+from kaldi_mf.io.tables import Table, matrix_table
 from kaldi_mf.io.writer import TableWriter
-from kaldi_mf.options import Option, build, options_of
+from kaldi_mf.jobs.recognition import (
+    checked_loglikes,
+    gather_features,
+)
+from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.progress import progress
 
-_LOGLIKES = {"loglikes": Option(False, "The input is log-likelihoods, not features")}
-_WRITE_TRANSFORMS = {
-    "write_transforms": Option("", "Adapt any model, and write each speaker's transform here")
-}
-_LARGEST_FEATURE = 1e8
 
-
-def _given(table: Table[Array], pdfs: int) -> Iterator[tuple[str, Array]]:
-    for key, loglikes in progress(table, "Decoding", total=table.expected_size):
-        if len(loglikes) and loglikes.shape[1] == pdfs:
-            yield key, loglikes
-            continue
-        with table.entry(key):
-            if not len(loglikes):
-                raise Skip("it has no frames")
-            raise MfError(f"it has {loglikes.shape[1]} columns, but the model has {pdfs} pdfs")
+@dataclass(frozen=True)
+class _Options:
+    loglikes: bool = option(False, "The input is log-likelihoods, not features")
+    write_transforms: str = option("", "Adapt any model, and write each speaker's transform here")
 
 
 def _scored(
@@ -45,13 +39,10 @@ def _scored(
     values: Values,
     transform_writer: TableWriter | None,
 ) -> Iterator[tuple[str, Array]]:
-    transforms = models.given_transforms(recogniser, values)
-    stored: BySpeaker[Array] = BySpeaker(recogniser, models.read_speakers(values), transforms)
-    for key, features in progress(table, "Reading", total=table.expected_size):
-        with table.entry(key):
-            if abs(features).max(initial=0) > _LARGEST_FEATURE:
-                raise MfError(f"the features exceed {_LARGEST_FEATURE:g}")
-            stored.add(key, features, features)
+    model_options = build(models.ModelOptions, values)
+    transforms = model_options.given_transforms(recogniser)
+    stored: BySpeaker[Array] = BySpeaker(recogniser, model_options.speakers(), transforms)
+    gather_features(table, stored)
     if transforms is None and (recogniser.alignment_model or transform_writer):
         stored.transforms = estimate_transforms(stored, search, build(FmllrOptions, values))
     if transform_writer and stored.transforms:
@@ -66,19 +57,20 @@ def _scored(
 def run(values: Values, arguments: list[str]) -> int:
     """Searches the graph with each utterance's log-likelihoods, given or computed."""
     directory, source, target = arguments
-    transform_target = values.get("write_transforms")
-    if values.get("loglikes") and (values.get("transforms") or transform_target):
+    options = build(_Options, values)
+    model_options = build(models.ModelOptions, values)
+    if options.loglikes and (model_options.transforms or options.write_transforms):
         raise MfError("transforms apply to features; with --loglikes, give them to the scorer")
     table = matrix_table(source)
     writer = TableWriter(target)
-    transform_writer = TableWriter(transform_target) if transform_target else None
+    transform_writer = TableWriter(options.write_transforms) if options.write_transforms else None
     targets = writer.targets + (transform_writer.targets if transform_writer else [])
     refuse_clashes([source, *models.model_files(directory, values)], targets)
-    recogniser = read_recogniser(directory, values.get("graph_dir", ""))
+    recogniser = read_recogniser(directory, model_options.graph_dir)
     search = models.open_search(directory, recogniser, values)
-    scoreboard = models.open_scoreboard(values)
-    if values.get("loglikes"):
-        entries = _given(table, recogniser.model.num_pdfs)
+    scoreboard = model_options.scoreboard()
+    if options.loglikes:
+        entries = checked_loglikes(table, recogniser.model.num_pdfs)
     else:
         entries = _scored(table, recogniser, search, values, transform_writer)
     done = 0
@@ -102,9 +94,9 @@ main = Tool(
     """,
     "<model-dir> <rspecifier> <text-wspecifier>",
     {
-        "Options": _LOGLIKES | models.SPEAKERS | models.SEARCH_OPTIONS,
+        "Options": only(options_of(_Options), "loglikes") | models.SPEAKERS | models.SEARCH_OPTIONS,
         "Speaker adaptation options": models.TRANSFORMS
-        | _WRITE_TRANSFORMS
+        | only(options_of(_Options), "write_transforms")
         | options_of(FmllrOptions),
     },
     run,

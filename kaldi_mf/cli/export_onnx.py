@@ -9,6 +9,9 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.options import build, option, options_of
+from kaldi_mf.pipeline.settings import (
+    NamedFiles,
+)
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ def run(values: Values, arguments: list[str]) -> int:
 
     (target,) = arguments
     own = build(Export, values)
-    refuse_clashes([own.mask_model, values.get("config", "")], [target])
+    refuse_clashes(build(NamedFiles, values).paths(), [target])
     check_writable(target)
     front = FrontEnd(build(FrontOptions, values))
     network = exportable_network(own.mask_model, front.options, own.online)

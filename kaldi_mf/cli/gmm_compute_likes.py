@@ -1,43 +1,53 @@
 """mf-gmm-compute-likes"""
 
 from contextlib import nullcontext
+from dataclasses import dataclass
 
 from kaldi_mf.cli import models
-from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
+from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import log
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
-from kaldi_mf.options import Option
-from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.jobs.recognition import (
+    gather_results,
+)
+from kaldi_mf.options import build, only, option, options_of
+from kaldi_mf.pipeline.settings import (
+    FRONT_OPTIONS,
+    MASK_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+)
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
-_WRITE_INPUT = {
-    "write_model_input": Option("", "Also write the model's input here, to estimate fMLLR from")
-}
+
+@dataclass(frozen=True)
+class _Options:
+    write_model_input: str = option("", "Also write the model's input here, to estimate fMLLR from")
 
 
 def run(values: Values, arguments: list[str]) -> int:
     """Reconstructs every utterance first, for CMVN, and then scores them."""
     directory, features, masks, target = arguments
     recogniser, kind, values = models.open_model(directory, values)
-    inputs = Inputs(kind, values, "fbank", features, masks)
+    inputs = models.open_inputs(values, kind, features, masks)
     writer = TableWriter(target)
-    input_target = values.get("write_model_input")
+    input_target = build(_Options, values).write_model_input
     input_writer = TableWriter(input_target) if input_target else None
     targets = writer.targets + (input_writer.targets if input_writer else [])
     refuse_clashes(inputs.files + models.model_files(directory, values), targets)
 
-    transforms = models.given_transforms(recogniser, values)
+    model_options = build(models.ModelOptions, values)
+    transforms = model_options.given_transforms(recogniser)
     if transforms is None and recogniser.alignment_model:
         tell = log.info if input_writer else log.warning  # Then a first pass is what was meant.
         tell("%s is speaker-adapted; with no --transforms, scoring its final.alimdl", directory)
         recogniser = recogniser.unadapted()
     scorer = models.open_scorer(recogniser, inputs.pipeline, values)
-    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values), transforms)
-    models.reconstruct_all(inputs, results, method="" if scorer.reconstructs else "none")
+    results: BySpeaker[Result] = BySpeaker(recogniser, model_options.speakers(), transforms)
+    gather_results(inputs, results, scorer.reconstructs)
     with writer, input_writer or nullcontext():
         for key, result, chain in progress(results, "Scoring"):
             writer.write_blocks(key, len(result.noisy), scorer(result, chain))
@@ -60,10 +70,10 @@ main = Tool(
         "Options": models.MODEL_FEATS
         | models.SPEAKERS
         | models.TRANSFORMS
-        | _WRITE_INPUT
+        | options_of(_Options)
         | models.SCORING_OPTIONS,
         "Reconstruction options, for CMVN, deltas and uncertainty": RECONSTRUCTION_OPTIONS
-        | {"mask_threshold": MASK_OPTIONS["mask_threshold"]},
+        | only(MASK_OPTIONS, "mask_threshold"),
         "Front end options": FRONT_OPTIONS,
     },
     run,

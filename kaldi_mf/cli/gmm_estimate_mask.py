@@ -1,43 +1,32 @@
 """mf-gmm-estimate-mask"""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
 from kaldi_mf.cli import models
-from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
+from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.joint import JointEstimator, JointOptions
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.jobs.recognition import (
+    gather_results,
+    with_new_masks,
+)
 from kaldi_mf.masks.confidence import ConfidenceMask
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.options import build, options_of
-from kaldi_mf.pipeline import FRONT_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.pipeline.settings import (
+    FRONT_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+)
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
 _DEFAULTS = {"marginalise": "bounded"}
-
-
-def _with_new_masks(
-    inputs: Inputs, earlier: BySpeaker[Result], new_mask: Callable[[Result, Chain], Array]
-) -> BySpeaker[Result]:
-    """Every utterance reconstructed again, which also gives each speaker new CMVN."""
-    pipeline = inputs.pipeline
-    results: BySpeaker[Result] = BySpeaker(earlier.recogniser, earlier.utt2spk)
-    for key, result, chain in progress(earlier, "Masks"):
-        with inputs.table.entry(key):
-            observed = Observation(result.noisy, result.noisy_energy)
-            result = pipeline.restore(observed, new_mask(result, chain), pipeline.method_for(None))
-            results.add(key, result, pipeline.output(result.log_mel, result.log_energy))
-    return results
 
 
 def run(values: Values, arguments: list[str]) -> int:
@@ -51,23 +40,24 @@ def run(values: Values, arguments: list[str]) -> int:
             "or mf-compute-mask and mf-gmm-compute-likes --marginalise=uncertainty"
         )
     values = _DEFAULTS | values | {"mask": "confidence", "mask_model": "", "online": False}
-    inputs = Inputs(kind, values, "fbank", features)
+    inputs = models.open_inputs(values, kind, features)
     masks = TableWriter(mask_target)
     texts = TableWriter(text_target)
     read = inputs.files + models.model_files(directory, values)
     refuse_clashes(read, masks.targets + texts.targets)
-    scoreboard = models.open_scoreboard(values)
+    model_options = build(models.ModelOptions, values)
+    scoreboard = model_options.scoreboard()
     scorer = models.open_scorer(recogniser, inputs.pipeline, values)
     search = models.open_search(directory, recogniser, values)
     confidence = inputs.pipeline.estimator
     assert isinstance(confidence, ConfidenceMask)
     joint = JointEstimator(scorer, search, confidence, build(JointOptions, values))
 
-    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
-    models.reconstruct_all(inputs, results)
-    results = _with_new_masks(inputs, results, joint.first_mask)
+    results: BySpeaker[Result] = BySpeaker(recogniser, model_options.speakers())
+    gather_results(inputs, results)
+    results = with_new_masks(inputs, results, joint.first_mask)
     for _ in range(joint.options.num_iters):
-        results = _with_new_masks(inputs, results, joint.next_mask)
+        results = with_new_masks(inputs, results, joint.next_mask)
     with masks, texts:
         for key, result, chain in progress(results, "Decoding"):
             assert result.mask is not None

@@ -2,14 +2,22 @@
 
 from kaldi_mf.atomic import check_writable
 from kaldi_mf.cli import models
-from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
+from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.gmm.mask_probs import MaskCounts
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Skip, integer_table
-from kaldi_mf.pipeline import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.jobs.recognition import (
+    gather_results,
+)
+from kaldi_mf.options import build, only
+from kaldi_mf.pipeline.settings import (
+    FRONT_OPTIONS,
+    MASK_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+)
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
@@ -19,13 +27,15 @@ def run(values: Values, arguments: list[str]) -> int:
     directory, features, masks, ali, target = arguments
     recogniser, kind, values = models.open_model(directory, values)
     recogniser = recogniser.unadapted()  # Its Gaussians match final.mdl's one for one.
-    inputs = Inputs(kind, values, "fbank", features, masks)
+    inputs = models.open_inputs(values, kind, features, masks)
     alignments = integer_table(ali)
     refuse_clashes([ali, *inputs.files, *models.model_files(directory, values)], [target])
     check_writable(target)
 
-    results: BySpeaker[Result] = BySpeaker(recogniser, models.read_speakers(values))
-    models.reconstruct_all(inputs, results)
+    results: BySpeaker[Result] = BySpeaker(
+        recogniser, build(models.ModelOptions, values).speakers()
+    )
+    gather_results(inputs, results)
     pipeline = inputs.pipeline
     counts = MaskCounts(recogniser.model, len(pipeline.front.centres))
     done = 0
@@ -54,9 +64,7 @@ main = Tool(
     """,
     "<model-dir> <fbank-rspecifier> <mask-rspecifier> <ali-rspecifier> <mask-probs-out>",
     {
-        "Options": models.MODEL_FEATS
-        | models.SPEAKERS
-        | {"mask_threshold": MASK_OPTIONS["mask_threshold"]},
+        "Options": models.MODEL_FEATS | models.SPEAKERS | only(MASK_OPTIONS, "mask_threshold"),
         "Reconstruction options": RECONSTRUCTION_OPTIONS,
         "Front end options": FRONT_OPTIONS,
     },

@@ -1,55 +1,34 @@
-"""The utterances that a tool works on, from audio or stored features, with their side tables."""
+"""The options that say what a tool reads, and the inputs that they are turned into."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
 
-import numpy as np
-
-from kaldi_mf.arrays import Array
 from kaldi_mf.cli.help import Groups
 from kaldi_mf.cli.tool import Values
-from kaldi_mf.errors import MfError, Skip, log
-from kaldi_mf.frontend.pitch import split_pitch
-from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
-from kaldi_mf.io.audio import Audio
-from kaldi_mf.io.lines import read_map
-from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.tables import Table, matrix_table
-from kaldi_mf.options import Option, build, checked_values, option, options_of
-from kaldi_mf.pipeline import (
+from kaldi_mf.errors import MfError
+from kaldi_mf.jobs.extraction import Targets
+from kaldi_mf.jobs.inputs import AudioOptions, Inputs, InputTables, OracleOptions
+from kaldi_mf.options import build, only, option, options_of
+from kaldi_mf.pipeline.settings import (
     ALL_OPTIONS,
     FRONT_OPTIONS,
     MASK_OPTIONS,
     RECONSTRUCTION_OPTIONS,
-    Pipeline,
+    Settings,
 )
-from kaldi_mf.result import Result
 
 
 @dataclass(frozen=True)
-class AudioOptions:
-    segments: str = option("", "Cut the recordings by this segments file")
-    channel: int = option(-1, "Channel to use, from 0; -1 expects mono", low=-1)
-    min_duration: float = option(0.0, "Skip audio shorter than this, in s")
-    vtln_map: str = option("", "Table of warp factors, by utterance or speaker")
-    utt2spk: str = option("", "Table of speakers, for --vtln-map")
+class Jobs:
+    """Only a table's entries are shared out, so the output is the same for any number."""
+
+    nj: int = option(1, "Number of worker processes", low=1, high=1024)
 
 
-@dataclass(frozen=True)
-class OracleOptions:
-    clean: str = option("", "oracle: rspecifier of the clean part, in the input's form")
-    noise: str = option("", "oracle: rspecifier of the noise part, if it is known")
-
-
-JOBS = {"nj": Option(1, "Number of worker processes", 1, 1024)}
-OUTPUT_FORMAT = {
-    "output_format": Option("kaldi", "Format of the features", choices=("kaldi", "htk"))
-}
+JOBS = options_of(Jobs)
+TARGETS = options_of(Targets)
 AUDIO_OPTIONS = options_of(AudioOptions)
 ORACLE_OPTIONS = options_of(OracleOptions)
-SEGMENTS = {"segments": AUDIO_OPTIONS["segments"]}
+SEGMENTS = only(AUDIO_OPTIONS, "segments")
 _INFERRED_BINS = replace(
     FRONT_OPTIONS["num_mel_bins"], default_text="23, or without --config the stored width"
 )
@@ -58,165 +37,40 @@ STORED_FRONT_END: Groups = {"Front end options": FRONT_OPTIONS | {"num_mel_bins"
 MASK_GROUPS: Groups = {"Mask options": MASK_OPTIONS, "Front end options": FRONT_OPTIONS}
 PIPELINE_GROUPS: Groups = {"Reconstruction options": RECONSTRUCTION_OPTIONS, **MASK_GROUPS}
 # Whatever a recipe's mfcc.conf or fbank.conf may hold, every tool that reads it must accept.
-CONF_OPTIONS = ALL_OPTIONS | AUDIO_OPTIONS | JOBS | OUTPUT_FORMAT
+CONF_OPTIONS = ALL_OPTIONS | AUDIO_OPTIONS | JOBS | only(TARGETS, "output_format")
 
 
-def input_option(default: str, *others: str) -> dict[str, Option]:
-    """--input, with the forms that a tool takes."""
+def input_option(default: str, *others: str) -> str:
+    """The field for --input, with the forms that a tool takes."""
     text = "What the input holds; mfcc needs as many cepstra as Mel bins"
-    return {"input": Option(default, text, choices=(default, *others))}
+    return option(default, text, choices=(default, *others))
 
 
-@dataclass(frozen=True)
-class Job:
-    """All that one utterance needs, so that another process can do it."""
-
-    mixture: Audio | Array
-    clean: Audio | Array | None = None
-    noise: Audio | Array | None = None
-    mask: Array | None = None
-    warp: float | None = None
-
-    @property
-    def pitch(self) -> Array:
-        """The stored pitch columns, which are passed through; frames x 0 for none."""
-        if isinstance(self.mixture, Audio):
-            return np.zeros((0, 0), np.float32)
-        return split_pitch(self.mixture)[1]
+def kind_within(form: str) -> str:
+    """The kind of features whose options say how to read an input of this form."""
+    return "mfcc" if form == "mfcc" else "fbank"
 
 
-def _required(table: Table[Any], key: str, what: str) -> Any:
-    entry = table.get(key)
-    if entry is None:
-        raise Skip(f"{table.name} has no {what} for it")
-    return entry
+def input_tables(values: Values, form: str, rspecifier: str, masks: str = "") -> InputTables:
+    """`form` is what `rspecifier` holds. `masks` is the rspecifier of given masks, if any."""
+    oracle = build(OracleOptions, values)
+    is_oracle = values.get("mask") == "oracle"
+    if is_oracle and not (oracle.clean or masks):
+        raise MfError("--mask=oracle needs the clean signal: pass --clean=RSPECIFIER")
+    if (oracle.clean or oracle.noise) and not is_oracle:
+        raise MfError("--clean and --noise serve --mask=oracle only")
+    return InputTables(
+        form=form,
+        rspecifier=rspecifier,
+        masks=masks,
+        audio=build(AudioOptions, values),
+        oracle=oracle,
+        infers_bins=form != "wav" and not {"config", "num_mel_bins"} & values.keys(),
+        has_energy=form == "fbank" and values.get("use_energy", False),
+    )
 
 
-class Inputs:
-    """A tool's utterances, as jobs.
-
-    `form` is what `rspecifier` holds: wav, fbank or mfcc. `kind` is the features to make of it.
-    `masks` is the rspecifier of given masks. `files` lists all that is read, for `refuse_clashes`.
-    """
-
-    def __init__(
-        self, kind: str, values: Values, form: str, rspecifier: str, masks: str = ""
-    ) -> None:
-        self.kind = kind
-        self.values = values
-        self.form = form
-        self.audio = build(AudioOptions, values)
-        oracle = build(OracleOptions, values)
-        if values.get("mask") == "oracle" and not (oracle.clean or masks):
-            raise MfError("--mask=oracle needs the clean signal: pass --clean=RSPECIFIER")
-        if (oracle.clean or oracle.noise) and values.get("mask") != "oracle":
-            raise MfError("--clean and --noise serve --mask=oracle only")
-        self.table = self._open(rspecifier)
-        self.parts = {name: self._open(place) for name, place in vars(oracle).items() if place}
-        self.masks = matrix_table(masks) if masks else None
-        self.warps = read_map(self.audio.vtln_map) if self.audio.vtln_map else None
-        self.speakers = read_map(self.audio.utt2spk) if self.warps and self.audio.utt2spk else {}
-        # Without a conf file, stored log-Mel says by its width how many channels it has.
-        self.infers_bins = form != "wav" and not {"config", "num_mel_bins"} & values.keys()
-        self._variant = lru_cache(maxsize=64)(self._build)
-        self.pipeline = self._variant(None, None)
-        self.files = [rspecifier, masks, *vars(oracle).values(), self.audio.segments]
-        self.files += [self.audio.vtln_map, self.audio.utt2spk]
-        self.files += [values.get(name, "") for name in ("config", "prior", "mask_model")]
-
-    def _open(self, rspecifier: str) -> Table[Any]:
-        if self.form == "wav":
-            return utterance_table(rspecifier, self.audio.segments)
-        return matrix_table(rspecifier)
-
-    def _build(self, warp: float | None, bins: int | None) -> Pipeline:
-        changes = {"vtln_warp": warp, "num_mel_bins": bins}
-        given = {name: value for name, value in changes.items() if value is not None}
-        return Pipeline(self.kind, self.values | checked_values(given, FRONT_OPTIONS))
-
-    def prepare(self, reconstructs: bool = True) -> None:
-        """Loads the models before the first utterance, if the front end is known by then."""
-        if not self.infers_bins:
-            self.pipeline.prepare(estimates=self.masks is None, reconstructs=reconstructs)
-
-    def _mono(self, key: str, entry: Audio | Array) -> Audio | Array:
-        if not isinstance(entry, Audio):
-            return entry
-        channel = self.audio.channel
-        count = entry.samples.shape[1]
-        if channel >= count:
-            raise Skip(f"it has {count} channels, so no --channel={channel}")
-        if channel < 0 and count > 1:
-            log.warning("key %s has %d channels and --channel is not set; using 0", key, count)
-        if entry.duration < self.audio.min_duration:
-            raise Skip(f"it lasts {entry.duration:g} s, less than --min-duration")
-        return Audio(entry.samples[:, max(channel, 0), None], entry.rate)
-
-    def _job(self, key: str, entry: Audio | Array) -> Job:
-        parts = {
-            name: self._mono(key, _required(table, key, "entry"))
-            for name, table in self.parts.items()
-        }
-        mask = None if self.masks is None else _required(self.masks, key, "mask")
-        warp = self._warp(key)
-        return Job(self._mono(key, entry), parts.get("clean"), parts.get("noise"), mask, warp)
-
-    def _warp(self, key: str) -> float | None:
-        if self.warps is None:
-            return None
-        speaker = self.speakers.get(key, key)
-        if speaker not in self.warps:
-            raise Skip("--vtln-map has no warp factor for it")
-        return float(FRONT_OPTIONS["vtln_warp"].checked("vtln_map", self.warps[speaker]))
-
-    def __iter__(self) -> Iterator[tuple[str, Job, int]]:
-        """Keys, jobs and rough frame counts."""
-        for key, entry in self.table:
-            job = None
-            with self.table.entry(key):
-                job = self._job(key, entry)
-            if job:
-                frames = int(100 * entry.duration) if isinstance(entry, Audio) else len(entry)
-                yield key, job, frames
-        for table in (*self.parts.values(), self.masks):
-            if table is not None:
-                table.finish()
-
-    def pipeline_for(self, job: Job) -> Pipeline:
-        """The pipeline for the job's warp factor and number of channels."""
-        bins = None
-        if self.infers_bins and not isinstance(job.mixture, Audio) and job.mixture.size:
-            columns = job.mixture.shape[1] - job.pitch.shape[1]
-            has_energy = self.values.get("use_energy") and self.form == "fbank"
-            channels = columns - 1 if has_energy else columns
-            # Fewer are cepstra, and 23 are Kaldi's default, with or without --use-energy.
-            if channels >= 15 and columns != 23:
-                bins = channels
-        return self._variant(job.warp, bins)
-
-    def source(self, job: Job) -> Source:
-        """The job's recording, checked against its front end."""
-        pipeline = self.pipeline_for(job)
-        front = pipeline.front
-        options = pipeline.output.options
-
-        def as_source(entry: Audio | Array) -> Source:
-            if isinstance(entry, Audio):
-                return AudioSource(front, entry.samples[:, 0], entry.rate)
-            if self.form == "mfcc":
-                cepstra, _ = split_pitch(entry)
-                entry = invert_cepstra(cepstra, len(front.centres), options)
-            return LogMelSource(front, entry, options.htk_compat)
-
-        source = as_source(job.mixture)
-        if not source.frames:
-            raise Skip("it is shorter than one frame")
-        if job.clean is None:
-            return source
-        noise = None if job.noise is None else as_source(job.noise)
-        return WithParts(source, as_source(job.clean), noise)
-
-    def run(self, job: Job, want_mask: bool = False, method: str = "") -> Result:
-        """The job's result. `method` names a reconstruction, which overrides the options'."""
-        pipeline = self.pipeline_for(job)
-        return pipeline.run(self.source(job), job.mask, want_mask=want_mask, method=method)
+def open_inputs(values: Values, kind: str, form: str, rspecifier: str, masks: str = "") -> Inputs:
+    """The same tables, with a pipeline that makes features of this `kind`."""
+    tables = input_tables(values, form, rspecifier, masks)
+    return Inputs(Settings.from_values(kind, values), tables)

@@ -1,9 +1,12 @@
 """The options that the tools with a Kaldi model directory share, and what they are turned into."""
 
+from dataclasses import dataclass, replace
+
 from kaldi_mf.arrays import Array
-from kaldi_mf.cli.inputs import CONF_OPTIONS, Inputs
+from kaldi_mf.cli.inputs import CONF_OPTIONS, input_tables
 from kaldi_mf.cli.tool import Values
 from kaldi_mf.errors import MfError, log
+from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.gmm import directory as model_directory
 from kaldi_mf.gmm.adaptation import read_transforms
@@ -12,38 +15,60 @@ from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.scorers.base import Scorer, ScoringOptions
 from kaldi_mf.gmm.scorers.table import ScorerChoice
 from kaldi_mf.gmm.search import Search, SearchOptions
-from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.gmm.uncertainty import UncertaintyOptions
 from kaldi_mf.gmm.word_errors import Scoreboard
 from kaldi_mf.io.arguments import read_config
 from kaldi_mf.io.lines import read_map
-from kaldi_mf.options import Option, build, options_of
-from kaldi_mf.pipeline import Pipeline
-from kaldi_mf.progress import progress
-from kaldi_mf.result import Result
+from kaldi_mf.jobs.inputs import Inputs
+from kaldi_mf.options import build, only, option, options_of
+from kaldi_mf.pipeline.settings import (
+    NamedFiles,
+    Settings,
+)
+from kaldi_mf.pipeline.stages import Pipeline
 
-SPEAKERS = {"utt2spk": Option("", "Table of speakers, for CMVN; by default each utterance alone")}
-TRANSFORMS = {
-    "transforms": Option("", "Table of fMLLR transforms by speaker, as 'ark:cat trans.*|'")
-}
-MODEL_FEATS = {
-    "model_feats": Option(
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What goes with a model directory. Each tool takes some of these."""
+
+    utt2spk: str = option("", "Table of speakers, for CMVN; by default each utterance alone")
+    transforms: str = option("", "Table of fMLLR transforms by speaker, as 'ark:cat trans.*|'")
+    model_feats: str = option(
         "auto", "The model's features; auto is those that fit", choices=("auto", *FEATURE_KINDS)
     )
-}
+    graph_dir: str = option(
+        "", "Folder of HCLG.fst and words.txt; by default the model's, or graph/"
+    )
+    ref: str = option("", "Reference text; the word error rate is then logged")
+
+    def speakers(self) -> dict[str, str] | None:
+        """The table that --utt2spk names, if any."""
+        return read_map(self.utt2spk) if self.utt2spk else None
+
+    def given_transforms(self, recogniser: Recogniser) -> dict[str, Array] | None:
+        """The table that --transforms names, if any."""
+        return read_transforms(self.transforms, recogniser.model.dim) if self.transforms else None
+
+    def scoreboard(self) -> Scoreboard:
+        """It counts word errors if --ref is given."""
+        return Scoreboard(read_map(self.ref) if self.ref else None)
+
+
+_MODEL_OPTIONS = options_of(ModelOptions)
+SPEAKERS = only(_MODEL_OPTIONS, "utt2spk")
+TRANSFORMS = only(_MODEL_OPTIONS, "transforms")
+MODEL_FEATS = only(_MODEL_OPTIONS, "model_feats")
 SCORING_OPTIONS = options_of(ScorerChoice, ScoringOptions, UncertaintyOptions)
-SEARCH_OPTIONS = {
-    "graph_dir": Option("", "Folder of HCLG.fst and words.txt; by default the model's, or graph/"),
-    "ref": Option("", "Reference text; the word error rate is then logged"),
-    **options_of(SearchOptions),
-}
+SEARCH_OPTIONS = only(_MODEL_OPTIONS, "graph_dir", "ref") | options_of(SearchOptions)
 
 
 def model_files(directory: str, values: Values) -> list[str]:
     """The inputs that come with a model, which no output may overwrite."""
-    options = ("utt2spk", "transforms", "ref", "mask_probs", "config")
-    named = [values.get(name, "") for name in options]
-    return named + model_directory.files_read(directory, values.get("graph_dir", ""))
+    options = build(ModelOptions, values)
+    named = [options.utt2spk, options.transforms, options.ref]
+    named += [build(ScoringOptions, values).mask_probs, build(NamedFiles, values).config]
+    return named + model_directory.files_read(directory, options.graph_dir)
 
 
 def _with_model_config(directory: str, values: Values) -> Values:
@@ -53,7 +78,8 @@ def _with_model_config(directory: str, values: Values) -> Values:
     values = {"num_mel_bins": 23, **values}
     if values.get("reconstruct") == "none":  # A conf file says so for the stored features.
         del values["reconstruct"]
-    if values.get("subtract_mean") or not values.get("use_log_fbank", True):
+    output = build(OutputOptions, values)
+    if output.subtract_mean or not output.use_log_fbank:
         raise MfError(
             "--subtract-mean and --use-log-fbank=false cannot be followed through a model; "
             "use mf-compute-mfcc-feats or mf-compute-fbank-feats, then mf-decode"
@@ -67,12 +93,12 @@ def open_model(directory: str, values: Values) -> tuple[Recogniser, str, Values]
     values = _with_model_config(directory, values)
 
     def dim(kind: str) -> int:
-        return Pipeline(kind, values).output.dim
+        return Pipeline(Settings.from_values(kind, values)).output.dim
 
-    kind = values.get("model_feats", "auto")
+    kind = build(ModelOptions, values).model_feats
     if kind == "auto":
         cepstral_options = "num_ceps" in values or "cepstral_lifter" in values
-        hinted = hinted_kinds(directory, values.get("config", ""), cepstral_options)
+        hinted = hinted_kinds(directory, build(NamedFiles, values).config, cepstral_options)
         kind = choose_kind(directory, recogniser, hinted, dim)
     else:
         check_kind(directory, recogniser, kind, dim)
@@ -86,44 +112,23 @@ def open_model(directory: str, values: Values) -> tuple[Recogniser, str, Values]
 def open_scorer(recogniser: Recogniser, pipeline: Pipeline, values: Values) -> Scorer:
     """The scorer that --marginalise names."""
     # With an hmm reconstruction, --prior holds no GMM.
-    prior = "" if pipeline.method.startswith("hmm") else values.get("prior", "")
+    prior = "" if pipeline.method.startswith("hmm") else pipeline.settings.files.prior
     uncertainty = build(UncertaintyOptions, values)
     options = build(
         ScoringOptions, values, threshold=pipeline.threshold, prior=prior, uncertainty=uncertainty
     )
-    scorer = build(ScorerChoice, values).scorer_for(recogniser, bool(values.get("transforms")))
+    adapted = bool(build(ModelOptions, values).transforms)
+    scorer = build(ScorerChoice, values).scorer_for(recogniser, adapted)
     return scorer(recogniser, pipeline.front, pipeline.output, options)
 
 
 def open_search(directory: str, recogniser: Recogniser, values: Values) -> Search:
     """A decoder for the model's graph, or for that of --graph-dir."""
-    folder = model_directory.graph_folder(directory, values.get("graph_dir", ""))
+    folder = model_directory.graph_folder(directory, build(ModelOptions, values).graph_dir)
     return model_directory.read_search(folder, recogniser.model, build(SearchOptions, values))
 
 
-def open_scoreboard(values: Values) -> Scoreboard:
-    """It counts word errors if --ref is given."""
-    return Scoreboard(read_map(values["ref"]) if values.get("ref") else None)
-
-
-def read_speakers(values: Values) -> dict[str, str] | None:
-    """The table that --utt2spk names, if any."""
-    return read_map(values["utt2spk"]) if values.get("utt2spk") else None
-
-
-def given_transforms(recogniser: Recogniser, values: Values) -> dict[str, Array] | None:
-    """The table that --transforms names, if any."""
-    if not values.get("transforms"):
-        return None
-    return read_transforms(values["transforms"], recogniser.model.dim)
-
-
-def reconstruct_all(inputs: Inputs, results: BySpeaker[Result], method: str = "") -> None:
-    """Fills `results`. CMVN comes from the reconstruction: the noisy mean is the wrong one."""
-    pipeline = inputs.pipeline
-    for key, job, _ in progress(inputs, "Reconstructing", total=inputs.table.expected_size):
-        with inputs.table.entry(key):
-            # Here a prior has other uses, so it is no request for mmse.
-            chosen = method or pipeline.method_for(job.mask, prior_decides=False)
-            result = inputs.run(job, method=chosen)
-            results.add(key, result, pipeline.output(result.log_mel, result.log_energy))
+def open_inputs(values: Values, kind: str, features: str, masks: str = "") -> Inputs:
+    """Stored log-Mel for a model. Here a prior has other uses, so it is no request for mmse."""
+    tables = input_tables(values, "fbank", features, masks)
+    return Inputs(replace(Settings.from_values(kind, values), prior_asks_for_mmse=False), tables)

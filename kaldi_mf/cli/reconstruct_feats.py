@@ -1,31 +1,40 @@
 """mf-reconstruct-feats"""
 
-from kaldi_mf.cli.extraction import WRITE_MASK, extract
+from dataclasses import dataclass
+
 from kaldi_mf.cli.inputs import (
     CONF_OPTIONS,
     JOBS,
     ORACLE_OPTIONS,
     PIPELINE_GROUPS,
     STORED_FRONT_END,
-    Inputs,
+    TARGETS,
+    Jobs,
     input_option,
+    open_inputs,
 )
-from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import log
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
-from kaldi_mf.options import Option
+from kaldi_mf.jobs.extraction import Targets, extract
+from kaldi_mf.options import build, only, option, options_of
 
-_OUTPUT = {"output": Option("fbank", "The features to write", choices=FEATURE_KINDS)}
+
+@dataclass(frozen=True)
+class _Options:
+    output: str = option("fbank", "The features to write", choices=FEATURE_KINDS)
+    input: str = input_option("fbank", "mfcc")
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Writes features for each utterance."""
     source, *masks, target = arguments
-    kind = values.get("output", "fbank")
-    form = values.get("input", "fbank")
-    inputs = Inputs(kind, values, form, source, *masks)
-    if values.get("reconstruct") == "none" and "config" in values:
+    options = build(_Options, values)
+    inputs = open_inputs(values, options.output, options.input, source, *masks)
+    if inputs.settings.reconstruct == "none" and inputs.settings.files.config:
         log.warning("--reconstruct=none leaves the noise in; --reconstruct=auto overrides that")
-    return extract(inputs, target, values.get("write_mask", ""))
+    done = extract(inputs, build(Targets, values, features=target), build(Jobs, values).nj)
+    return finish(done, inputs.table.seen)
 
 
 main = Tool(
@@ -36,7 +45,7 @@ main = Tool(
     """,
     "<fbank-rspecifier> [<mask-rspecifier>] <feats-wspecifier>",
     {
-        "Options": _OUTPUT | input_option("fbank", "mfcc") | WRITE_MASK | ORACLE_OPTIONS | JOBS,
+        "Options": options_of(_Options) | only(TARGETS, "write_mask") | ORACLE_OPTIONS | JOBS,
         **PIPELINE_GROUPS,
         **STORED_FRONT_END,
     },

@@ -1,7 +1,7 @@
 """mf-train-mask"""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,31 +9,24 @@ import numpy as np
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.cli.training import NetworkOptions, check_target
-from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
-from kaldi_mf.frontend.framing import count_frames
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.frontend.sources import AudioSource
-from kaldi_mf.io.datadir import DataDir
-from kaldi_mf.io.streams import naming
-from kaldi_mf.io.tables import integer_table
-from kaldi_mf.masks.chi2 import trained_freedom
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.network.architecture import STANDARD
 from kaldi_mf.options import build, option, options_of
+from kaldi_mf.pipeline.settings import (
+    NamedFiles,
+)
 from kaldi_mf.store import StoredModel
+from kaldi_mf.training.alignments import labelled_speech
+from kaldi_mf.training.chi2 import train_chi2
 from kaldi_mf.training.corpus import (
-    LEAST_SPEECH_SECONDS,
     Corpus,
     read_corpus,
     read_noises,
-    require_seconds,
 )
-from kaldi_mf.training.speech import Utterance
 
 _RATE = 4e-3
-_FRAMES_APART = 3  # Aligners differ in the frames that they count at the ends.
-_MOST_LABELS = 2000
 
 
 @dataclass(frozen=True)
@@ -41,9 +34,7 @@ class MaskTraining:
     type: str = option("neural", "The estimator to train", choices=("neural", "bayes", "chi2"))
     portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
     checkpoint: str = option("", "neural: save here every minute, and resume from here")
-    ali: str = option(
-        "", "neural: a phone or state for each frame of some utterances; 0 is silence"
-    )
+    ali: str = option("", "neural: table of phones by frame, for some utterances; 0 is silence")
     sharpen: float = option(1.0, "neural: finally scale the logits by this", low=0.1, high=10)
     bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
     bayes_components: int = option(3, "bayes: Gaussians in each class", low=1, high=64)
@@ -52,41 +43,12 @@ class MaskTraining:
 
 
 def _chi2(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
-    frames, sums, count = 0, np.zeros((2, len(front.centres))), 0
-    for key, audio in DataDir(data_dir):
-        with naming(data_dir, f"key {key}"):
-            source = AudioSource(front, audio.samples[:, 0], audio.rate)
-        for start in range(0, source.frames, 6000):
-            log_mel = source.observe(range(start, min(start + 6000, source.frames))).log_mel
-            power = np.exp(front.exponent * log_mel, dtype=float)
-            sums += power.sum(axis=0), (power**2).sum(axis=0)
-        frames, count = frames + source.frames, count + 1
-    if frames < 100:
-        raise MfError(f"{data_dir} has {frames} frames, too few; 100 are needed")
-    return StoredModel("chi2", front.options, {"freedom": trained_freedom(frames, *sums)}), count
+    return train_chi2(data_dir, front)
 
 
 def _corpus(data_dir: str, front: FrontEnd, options: NetworkOptions) -> Corpus:
     noises = read_noises(options.noise, int(front.options.sample_frequency))
     return read_corpus(data_dir, noises, options.rooms, front.options)
-
-
-def _aligned(corpus: Corpus, rspecifier: str, front: FrontOptions) -> list[Utterance]:
-    table, aligned = integer_table(rspecifier), []
-    utterances = dict(zip(corpus.keys, corpus.speech, strict=True))
-    for key, labels in table:
-        if utterance := utterances.get(key):
-            with naming(table.name, f"key {key}"):
-                frames = count_frames(len(utterance.samples), front)
-                if abs(len(labels) - frames) > _FRAMES_APART or not len(labels):
-                    raise MfError(f"the alignment has {len(labels)} frames, the audio {frames}")
-                if not 0 <= labels.min() <= labels.max() < _MOST_LABELS:
-                    raise MfError(f"labels must be from 0 to {_MOST_LABELS - 1}")
-            aligned.append(replace(utterance, pdfs=labels))
-    samples = (utterance.samples for utterance in aligned)
-    what = f"the speech that {table.name} aligns"
-    require_seconds(samples, int(front.sample_frequency), LEAST_SPEECH_SECONDS, what)
-    return aligned
 
 
 def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
@@ -123,25 +85,23 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         network = MaskNetwork(STANDARD, options.online)
     corpus = _corpus(data_dir, front, options)
     seconds = 60 * options.minutes - (time.monotonic() - started)
-    train_general(
+    calibration = train_general(
         network,
         corpus,
         front.options,
         Schedule(options.learning_rate or _RATE, seconds, options.steps),
-        aligned=_aligned(corpus, own.ali, front.options) if own.ali else (),
+        aligned=labelled_speech(corpus, own.ali, front.options) if own.ali else (),
         portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
     )
     network.sharpen(own.sharpen)
-    return to_stored(network, front.options), len(corpus.speech)
+    return to_stored(network, front.options, calibration), len(corpus.speech)
 
 
 def run(values: Values, arguments: list[str]) -> int:
     data_dir, target = arguments
     own = build(MaskTraining, values)
-    check_target(
-        target, data_dir, [values.get(name, "") for name in ("mask_model", "config", "ali")]
-    )
+    check_target(target, data_dir, [own.ali, *build(NamedFiles, values).paths()])
     train = {"neural": _neural, "bayes": _bayes, "chi2": _chi2}[own.type]
     model, count = train(data_dir, FrontEnd(build(FrontOptions, values)), values)
     (model.made_portable() if own.portable else model).save(target)

@@ -1,54 +1,69 @@
 """mf-train-prior"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import chain
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import check_writable
-from kaldi_mf.cli.inputs import CONF_OPTIONS, STORED_FRONT_END, Inputs, input_option
+from kaldi_mf.cli.inputs import (
+    CONF_OPTIONS,
+    STORED_FRONT_END,
+    input_option,
+    kind_within,
+    open_inputs,
+)
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.options import Option, build, options_of
+from kaldi_mf.jobs.inputs import Inputs
+from kaldi_mf.options import build, option, options_of
+from kaldi_mf.pipeline.settings import (
+    MASK_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+)
 from kaldi_mf.progress import progress
 from kaldi_mf.training.priors import PriorTrainer
 
-PORTABLE = {"portable": Option(False, "Let the model serve any front end, as the built-in ones do")}
+# A conf file may hold these for the tools that use the prior.
+_METHODS = (MASK_OPTIONS | RECONSTRUCTION_OPTIONS).keys()
+
+
+@dataclass(frozen=True)
+class _Options:
+    input: str = input_option("fbank", "wav", "mfcc")
+    portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
+
+
+def _log_mels(inputs: Inputs, fronts: list[FrontEnd]) -> Iterator[Array]:
+    """Adds each utterance's front end to `fronts` as it goes."""
+    for key, job, _ in progress(inputs, "Reading", total=inputs.table.expected_size):
+        log_mel = None
+        with inputs.table.entry(key):
+            front = inputs.pipeline_for(job).front
+            if fronts and len(front.centres) != len(fronts[0].centres):
+                raise MfError("it has another number of columns than those before it")
+            log_mel = inputs.unprocessed(job).noisy
+        if log_mel is not None:
+            fronts.append(front)
+            yield log_mel
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Trains on the front end of the first utterance."""
     source, target = arguments
-    form = values.get("input", "fbank")
-    plain = values | {
-        "mask": "neural",
-        "mask_model": "",
-        "prior": "",
-        "lsa": False,
-        "peak_isolation": False,
-    }
-    inputs = Inputs("mfcc" if form == "mfcc" else "fbank", plain, form, source)
+    options = build(_Options, values)
+    plain = {name: value for name, value in values.items() if name not in _METHODS}
+    inputs = open_inputs(plain, kind_within(options.input), options.input, source)
     refuse_clashes(inputs.files, [target])
     check_writable(target)
     fronts: list[FrontEnd] = []
-
-    def utterances() -> Iterator[Array]:
-        for key, job, _ in progress(inputs, "Reading", total=inputs.table.expected_size):
-            log_mel = None
-            with inputs.table.entry(key):
-                front = inputs.pipeline_for(job).front
-                if fronts and len(front.centres) != len(fronts[0].centres):
-                    raise MfError("it has another number of columns than those before it")
-                log_mel = inputs.run(job, method="none").noisy
-            if log_mel is not None:
-                fronts.append(front)
-                yield log_mel
-
-    rest = utterances()
+    rest = _log_mels(inputs, fronts)
     if (first := next(rest, None)) is None:
         return finish(0, inputs.table.seen)
     model = build(PriorTrainer, values)(chain([first], rest), fronts[0])
-    (model.made_portable() if values.get("portable") else model).save(target)
+    (model.made_portable() if options.portable else model).save(target)
     return finish(len(fronts), inputs.table.seen)
 
 
@@ -57,7 +72,7 @@ main = Tool(
     "Train a prior on a recipe's own clean log-Mel. Pass the --config that it was made with.",
     "<fbank-rspecifier> <prior-out>",
     {
-        "Options": options_of(PriorTrainer) | input_option("fbank", "wav", "mfcc") | PORTABLE,
+        "Options": options_of(PriorTrainer, _Options),
         **STORED_FRONT_END,
     },
     run,

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_mf.audio_filter import audio_settings
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values
 from kaldi_mf.errors import MfError
-from kaldi_mf.options import build, option, options_of
-from kaldi_mf.pipeline import ALL_OPTIONS, MASK_OPTIONS
+from kaldi_mf.options import build, only, option, options_of
+from kaldi_mf.pipeline.settings import (
+    ALL_OPTIONS,
+    MASK_OPTIONS,
+)
 from kaldi_mf.tuning.comparison import Comparison, recommended
 from kaldi_mf.tuning.trials import Trials
 
@@ -33,7 +37,7 @@ def run(values: Values, arguments: list[str]) -> int:
     strengths = {ALL_OPTIONS["strength"].checked("strengths", text) for text in listed} - {0}
     if not strengths:
         raise MfError("--strengths needs a strength above 0")
-    settings = {name: value for name, value in values.items() if name in ALL_OPTIONS}
+    settings = audio_settings(values)
     work = Path(own.work_dir) if own.work_dir else Path(data_dir) / "mf-tune"
     trials = Trials(data_dir, command, work, settings, own.normalise)
     comparisons = trials.compare(sorted(strengths))
@@ -52,10 +56,7 @@ main = Tool(
     a line 'key words...' for each utterance. The last line of output is the flag to use.
     """,
     "<data-dir> <decoding-command>",
-    {
-        "Options": options_of(Tuning)
-        | {name: MASK_OPTIONS[name] for name in ("mask_model", "online")}
-    },
+    {"Options": options_of(Tuning) | only(MASK_OPTIONS, "mask_model", "online")},
     run,
     CONF_OPTIONS,
 )

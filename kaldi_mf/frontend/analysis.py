@@ -1,6 +1,6 @@
 """From samples to the spectrum and the log-Mel that masks and reconstructions work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Observation:
     samples: Array | None = None  # Frame n starts at sample n * window_shift.
     clean: Array | None = None  # The log-Mel of the two parts, for oracle masks.
     noise: Array | None = None
+    # What noise trackers made of it, for the reconstruction to share with the mask.
+    tracked: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
 
 
 def floored_log(energy: Array) -> Array:

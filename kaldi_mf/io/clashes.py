@@ -21,6 +21,11 @@ _STDIN = 0
 _STDOUT = 1
 
 
+def is_specifier(text: str) -> bool:
+    """Whether it names a table, as scp:wav.scp does, and not a file."""
+    return bool(_SPECIFIER.fullmatch(text))
+
+
 def _identity(file: str | int) -> Identity | None:
     """None for all but regular files, which alone can be truncated."""
     try:

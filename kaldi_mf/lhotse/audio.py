@@ -15,21 +15,23 @@ from lhotse.cut.data import DataCut
 from lhotse.utils import fastcopy
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.audio_filter import AudioFilter
+from kaldi_mf.audio_filter import AudioFilter, audio_settings
 from kaldi_mf.errors import MfError
 from kaldi_mf.lhotse.configs import INT16_SCALE
 from kaldi_mf.lhotse.masks import without_mask
 from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.network.names import DEFAULT
 from kaldi_mf.options import checked_values, in_keywords
-from kaldi_mf.pipeline import ALL_OPTIONS
+from kaldi_mf.pipeline.settings import (
+    ALL_OPTIONS,
+)
 
 Manifest = TypeVar("Manifest", Recording, RecordingSet, Cut, CutSet)
 
 
 @lru_cache(maxsize=8)
 def _audio_filter(strength: float, mask_model: str) -> AudioFilter:
-    return AudioFilter({"strength": strength, "mask_model": mask_model})
+    return AudioFilter(audio_settings({"strength": strength, "mask_model": mask_model}))
 
 
 @dataclass

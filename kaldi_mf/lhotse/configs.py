@@ -2,18 +2,21 @@
 
 import math
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lhotse import FbankConfig, MfccConfig
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import samples_in
-from kaldi_mf.masks.neural import NeuralMask
-from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.network.names import DEFAULT
 from kaldi_mf.options import checked_values, in_keywords
-from kaldi_mf.pipeline import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Pipeline
+from kaldi_mf.pipeline.settings import (
+    ALL_OPTIONS,
+    MASK_OPTIONS,
+    RECONSTRUCTION_OPTIONS,
+    Settings,
+)
 
 INT16_SCALE = 32768.0
 # How a config spells those of Kaldi's options that it does not share.
@@ -78,7 +81,7 @@ def in_config_words(config: Any) -> AbstractContextManager[None]:
     return in_keywords([*ALL_OPTIONS, *config.options], _CONFIG_WORDS)
 
 
-def kaldi_options(config: Any) -> dict[str, Any]:
+def _kaldi_options(config: Any) -> dict[str, Any]:
     unlike_kaldi = {
         "torchaudio_compatible_mel_scale=False": not config.torchaudio_compatible_mel_scale,
         "window_type='blackman'": config.window_type == "blackman",
@@ -116,9 +119,8 @@ def kaldi_options(config: Any) -> dict[str, Any]:
     return values | checked_values(config.options, MASK_OPTIONS | RECONSTRUCTION_OPTIONS)
 
 
-def default_strength(pipeline: Pipeline) -> float:
-    """It loads the network, to see whether that has a gentle mask."""
-    estimator = pipeline.estimator
-    if isinstance(estimator, NeuralMask) and pipeline.applies_gains_alone:
-        return GENTLE if estimator.has_gentle_mask(pipeline.online) else 1.0
-    return 1.0
+def pipeline_settings(kind: str, config: Any) -> Settings:
+    """What a config asks for. With no strength in it, the network decides once it is loaded."""
+    values = _kaldi_options(config)
+    settings = Settings.from_values(kind, values)
+    return settings if "strength" in values else replace(settings, strength=None)

@@ -20,11 +20,11 @@ from kaldi_mf.lhotse.configs import (
     Methods,
     MfFbankConfig,
     MfMfccConfig,
-    default_strength,
     in_config_words,
-    kaldi_options,
+    pipeline_settings,
 )
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.run import reconstructed, unprocessed
+from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.result import Result
 
 
@@ -44,14 +44,19 @@ def _run_unpadded(pipeline: Pipeline, samples: Array, want_mask: bool) -> Result
     """The zeros that pad a cut would pass for its noise floor, so the methods do not see them."""
     whole, options = AudioSource(pipeline.front, samples), pipeline.front.options
     sounding = np.flatnonzero(samples)
-    if not len(sounding) or (pipeline.method == "none" and not want_mask) or pipeline.online:
-        return pipeline.run(whole, want_mask=want_mask)
+    if (
+        not len(sounding)
+        or (pipeline.method == "none" and not want_mask)
+        or pipeline.settings.online
+    ):
+        return reconstructed(pipeline, whole, want_mask=want_mask)
     first = sounding[0] // options.window_shift if sounding[0] > options.window_size else 0
     stop = sounding[-1] + 1 if len(samples) - sounding[-1] > options.window_size else len(samples)
     inner = AudioSource(pipeline.front, samples[first * options.window_shift : stop])
     if inner.frames in (0, whole.frames):
-        return pipeline.run(whole, want_mask=want_mask)
-    result, plain = pipeline.run(inner, want_mask=True), pipeline.run(whole, method="none")
+        return reconstructed(pipeline, whole, want_mask=want_mask)
+    result = reconstructed(pipeline, inner, want_mask=True)
+    plain = unprocessed(pipeline, whole)
     assert result.mask is not None
     nearest = (np.arange(whole.frames) - first).clip(0, inner.frames - 1)
     log_mel = plain.noisy + (result.log_mel - result.noisy)[nearest]
@@ -102,7 +107,7 @@ class _Extractor(FeatureExtractor):
             )
         if self._built is None or self._built[0] != self.config.to_dict():
             with in_config_words(self.config):
-                pipeline = Pipeline(self._kind, kaldi_options(self.config))
+                pipeline = Pipeline(pipeline_settings(self._kind, self.config))
             self._empty_filters = empty_filters(pipeline.front.options)
             self._built = self.config.to_dict(), pipeline
         return self._built[1]
@@ -115,11 +120,6 @@ class _Extractor(FeatureExtractor):
         if mono.dtype.kind != "f":
             raise MfError(f"Lhotse's samples are floats in ±1, but these are {mono.dtype}")
         with in_config_words(self.config):
-            if "strength" not in pipeline.values and (want_mask or pipeline.method != "none"):
-                # Only now, since a config may be made where its model file is not.
-                settled = pipeline.values | {"strength": default_strength(pipeline)}
-                pipeline = Pipeline(self._kind, settled)
-                self._built = self.config.to_dict(), pipeline
             result = _run_unpadded(pipeline, mono.astype(np.float32) * INT16_SCALE, want_mask)
         if not self.config.snip_edges:  # Lhotse rounds a fractional shift when it counts frames.
             frames = compute_num_frames_from_samples(len(mono), self.frame_shift, sampling_rate)

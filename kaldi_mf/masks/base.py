@@ -28,21 +28,30 @@ class MaskStream(Protocol):
 class Estimator(ABC):
     front: FrontEnd
     tracker: NoiseTracker
+    strength: float | None = 1.0  # As in the pipeline's settings; only for one that serves it.
 
     median_frames: ClassVar[int] = 1  # The default size of the median filter.
     threshold: ClassVar[float] = 0.5  # The default for a binary mask.
-    gives_gain: ClassVar[bool] = False  # The mask is speech's share of the power, not a chance.
+    serves_strength: ClassVar[bool] = False
+
+    @property
+    def gives_gain(self) -> bool:
+        """Whether the mask is speech's share of the power, and not a chance."""
+        return False
 
     @abstractmethod
-    def __call__(self, observed: Observation) -> Array: ...
+    def __call__(self, observed: Observation) -> Array:
+        """The mask: frames × Mel channels in [0, 1], where 1 is reliable."""
 
     def estimate(self, observed: Observation) -> MaskEstimate:
+        """The mask, with the finer gains behind it if there are any."""
         return MaskEstimate(self(observed))
 
     def prepare(self, online: bool) -> None:  # noqa: B027
         """Loads what it needs, so that a bad model fails before the first utterance."""
 
     def stream(self, from_audio: bool) -> MaskStream:
+        """The low-latency form, for one recording."""
         raise MfError("streaming and --online=true need --mask=neural or --mask=chi2")
 
     def posterior_snr(self, observed: Observation) -> Array:

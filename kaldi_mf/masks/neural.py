@@ -47,19 +47,18 @@ class _Run:
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralMask(TrainedEstimator):
-    gives_gain: ClassVar[bool] = True
-    strength: float = 1.0
+    serves_strength: ClassVar[bool] = True
     _runtimes: dict[bool, Runtime] = field(default_factory=dict)
     _bands: dict[bool, BandMap] = field(default_factory=dict)
+
+    @property
+    def gives_gain(self) -> bool:
+        return True
 
     def prepare(self, online: bool) -> None:
         if online not in self._runtimes:
             model = load_network(self.mask_model, self.front.options, online)
             self._runtimes[online] = open_runtime(model)
-
-    def has_gentle_mask(self, online: bool) -> bool:
-        self.prepare(online)
-        return self._runtimes[online].has_gentle_mask
 
     def band_map(self, from_audio: bool) -> BandMap:
         if from_audio not in self._bands:
@@ -69,7 +68,9 @@ class NeuralMask(TrainedEstimator):
     def _start(self, from_audio: bool, online: bool) -> _Run:
         self.prepare(online)
         bands = self.band_map(from_audio)
-        return _Run(self._runtimes[online].start(bands, self.strength), bands, online)
+        runtime = self._runtimes[online]
+        strength = runtime.gentle_strength if self.strength is None else self.strength
+        return _Run(runtime.start(bands, strength), bands, online)
 
     def estimate(self, observed: Observation) -> MaskEstimate:
         return self._start(observed.power is not None, online=False)(observed, final=True)

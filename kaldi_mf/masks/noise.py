@@ -25,6 +25,11 @@ class NoiseTracker:
 
     def log_power(self, observed: Observation, front: FrontEnd) -> Array:
         """The log power of the noise in each Mel cell, from both past and future."""
+        if self not in observed.tracked:
+            observed.tracked[self] = self._tracked(observed, front)
+        return observed.tracked[self]
+
+    def _tracked(self, observed: Observation, front: FrontEnd) -> Array:
         log_power = front.exponent * observed.log_mel
         run = CausalNoise(self, front)
         reach = self.noise_smoothing // 2

@@ -19,6 +19,10 @@ class OracleMask(Estimator):
     )
     oracle_ratio: bool = option(False, "oracle: give speech's share of the power, not 0 or 1")
 
+    @property
+    def gives_gain(self) -> bool:
+        return self.oracle_ratio
+
     def __call__(self, observed: Observation) -> Array:
         if observed.clean is None:
             raise MfError("--mask=oracle needs the clean signal: pass --clean")

@@ -45,6 +45,11 @@ class MaskFinish:
         if any(size and size % 2 == 0 for size in (self.median_frames, self.median_channels)):
             raise MfError("--median-frames and --median-channels must be odd")
 
+    @property
+    def asks_for_median(self) -> bool:
+        """Whether the options ask for a median filter."""
+        return max(self.median_frames, self.median_channels) > 1
+
     def __call__(self, mask: Array, estimator: Estimator) -> Array:
         frames = self.median_frames or estimator.median_frames
         size = frames, self.median_channels or frames

@@ -3,7 +3,7 @@
 import copy
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import onnx
 import torch
@@ -84,7 +84,7 @@ class _Features(nn.Module):
         return log_mel + log_mask / self.channels.exponent, log_mask.exp(), *history.later
 
 
-def _traced(module: nn.Module, examples: list[Mapping[str, Tensor]], outputs: list[str]) -> bytes:
+def _traced(module: nn.Module, examples: Sequence[Mapping[str, Tensor]], outputs: list[str]) -> bytes:
     """The first input and the outputs have any length, as in the examples. The states follow."""
     module = copy.deepcopy(module).eval()
     inputs = examples[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.network.architecture import BYTE_ZERO, LOOKAHEAD_FRAMES
+from kaldi_mf.network.architecture import BYTE_ZERO, GENTLE, LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.names import model_kind
 from kaldi_mf.network.v1.inputs import NetworkInput
@@ -33,7 +33,7 @@ class GainRun(Protocol):
 class GraphRuntime:
     """One ONNX Runtime session, which any number of threads and streams share."""
 
-    has_gentle_mask = True
+    gentle_strength = GENTLE
 
     def __init__(self, model: StoredModel) -> None:
         model.require(GRAPH in model.arrays, f"it has no {GRAPH}")
@@ -96,7 +96,7 @@ class _GraphRun:
 
 
 class V1Runtime:
-    has_gentle_mask = False
+    gentle_strength = 1.0  # It has no gentle mask, and stored configs expect the full one.
 
     def __init__(self, model: StoredModel) -> None:
         self.weights = load_weights(model)

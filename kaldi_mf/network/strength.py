@@ -30,7 +30,9 @@ def _need(speech_share: Tensor, power: Tensor, context: Context) -> Tensor:
     totals = parts.reshape(parts.shape[0], -1, 2, FRAMES_PER_STEP * BANDS).sum(3, keepdim=True)
     totals = totals.to(power.dtype) + 1e-12
     speech_mean, noise_mean = context.mean(totals, 0 * totals + 1).split(1, dim=2)
-    snr_db = _DB_PER_NEPER * torch.log(context.precise(speech_mean / (noise_mean + 1e-12))).to(power.dtype)
+    snr_db = _DB_PER_NEPER * torch.log(context.precise(speech_mean / (noise_mean + 1e-12))).to(
+        power.dtype
+    )
     return ((_NEEDLESS_ABOVE_DB - snr_db) / (_NEEDLESS_ABOVE_DB - _NEEDED_BELOW_DB)).clamp(0, 1)
 
 

@@ -8,7 +8,8 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import bin_frequencies, to_mel
 from kaldi_mf.network.bands import CENTRES
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.run import parts
+from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
 from kaldi_mf.synthesis.channel import ChannelSource
 from kaldi_mf.synthesis.limiter import Limiter
@@ -17,13 +18,18 @@ from kaldi_mf.synthesis.overlap_add import OverlapAdd
 _MOST_FRAMES = 1000  # At once, because a frame's gains at 48 kHz take 4 kB.
 
 
-def _interpolated(values: Array, source: Array, target: Array) -> Array:
-    """Each row, from the rising positions `source` to `target`."""
-    places = np.interp(target, source, np.arange(len(source)))
-    below = places.astype(int)
-    above = np.minimum(below + 1, len(source) - 1)
-    share = (places - below).astype(np.float32)
-    return values[:, below] + share * (values[:, above] - values[:, below])
+class _Interpolation:
+    """Of each row of a matrix, from the rising positions `source` to `target`."""
+
+    def __init__(self, source: Array, target: Array) -> None:
+        places = np.interp(target, source, np.arange(len(source)))
+        self.below = places.astype(int)
+        self.above = np.minimum(self.below + 1, len(source) - 1)
+        self.share = (places - self.below).astype(np.float32)
+
+    def __call__(self, values: Array) -> Array:
+        lower = values.take(self.below, axis=1)
+        return lower + self.share * (values.take(self.above, axis=1) - lower)
 
 
 class Synthesiser:
@@ -31,7 +37,7 @@ class Synthesiser:
 
     def __init__(self, front: FrontEnd) -> None:
         self.front = front
-        self.bins = to_mel(bin_frequencies(front.options))
+        self.to_bins: _Interpolation | None = None
         self.filter = OverlapAdd(front.options)
         self.limiter = Limiter(front.options.sample_frequency)
 
@@ -46,7 +52,9 @@ class Synthesiser:
         else:
             gains = result.band_gains
             centres = CENTRES[: gains.shape[1]]
-        return _interpolated(np.sqrt(gains), centres, self.bins)
+        if not self.to_bins:  # All results of one recording are of one kind.
+            self.to_bins = _Interpolation(centres, to_mel(bin_frequencies(self.front.options)))
+        return self.to_bins(np.sqrt(gains))
 
     def add_result(self, result: Result) -> Array:
         """The samples that these frames complete."""
@@ -60,9 +68,9 @@ def enhanced_pieces(pipeline: Pipeline, source: ChannelSource) -> Iterator[Array
     """As many samples in all as the channel has, as float32."""
     synthesiser = Synthesiser(pipeline.front)
     options = pipeline.front.options
-    method = pipeline.method_for(None)
+    plan = Plan(pipeline.method, estimates_mask=pipeline.method != "none")
     frames = fed = 0
-    for result in pipeline.parts(source, None, method != "none", method) if source.frames else ():
+    for result in parts(pipeline, source, plan):
         for start in range(0, len(result.noisy), _MOST_FRAMES):
             piece = result.rows(slice(start, start + _MOST_FRAMES))
             frames += len(piece.noisy)

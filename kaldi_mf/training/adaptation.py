@@ -12,6 +12,7 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.outputs import Output
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.network.storing import Network
+from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
@@ -23,7 +24,7 @@ _IN_ROOMS = 0.25
 _CLIPS = 0.05
 _JUDGED_BATCHES = 16
 _CHECKS = 4
-_SPARE_SECONDS = 8  # For the last step, saving, and Python's own start and exit.
+_SPARE_SECONDS = 12  # For the last step, the export, and Python's own start and exit.
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,9 @@ def adapt(
     front: FrontEnd,
     schedule: Schedule,
     back_end: tuple[Recogniser, Output] | None,
-) -> Network:
-    """The network that does best on held-out speakers; `start` if none beats it.
+) -> tuple[Network, Calibration]:
+    """The network that does best on held-out speakers; `start` if none beats it. With it
+    come some of their examples.
 
     The schedule's time includes the preparation and the checks.
     """
@@ -100,4 +102,4 @@ def adapt(
     else:
         fall = 100 - 100 * lowest / first.loss
         log.info("Held-out loss fell by %.1f%%, from %.4f to %.4f", fall, first.loss, lowest)
-    return best
+    return best, calibration_from(judge.batches)

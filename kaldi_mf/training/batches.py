@@ -14,6 +14,14 @@ from kaldi_mf.training.listeners import Tensors
 
 _CLIPS_PER_EXAMPLE = 3
 _NOISELESS_CLIPS = 0.35
+_CALIBRATION_BATCHES = 9
+
+Calibration = list[tuple[torch.Tensor, torch.Tensor]]
+
+
+def calibration_from(batches: Sequence[Tensors]) -> Calibration:
+    """The network's arguments in enough of the batches to fix its 8-bit scales."""
+    return [(batch["bands"], batch["detail"]) for batch in batches[:_CALIBRATION_BATCHES]]
 
 
 def _clip(example: Example, frames: int, rng: np.random.Generator) -> Example:
@@ -63,7 +71,9 @@ def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Ten
             "detail": bands.detail,
             "cells": cells,
             "dry": dry,
-            "reverberant": views(speech.reverberant)[2],
+            "reverberant": dry
+            if speech.reverberant is speech.dry
+            else views(speech.reverberant)[2],
             "colour": front.log_mel(white * speech.colour) - front.log_mel(white),
             "speaker": np.array(speech.speaker),
         }

@@ -184,7 +184,8 @@ class Examples:
         noisy = self._spectrum(samples)
         if rng.random() < 0.35:  # As a front end with no dither sees zeros.
             noisy[muted] = 0
-        spectra = [noisy, gains * speech.dry, gains * speech.reverberant]
+        in_room = speech.reverberant is not speech.dry
+        spectra = [noisy, gains * speech.dry] + ([gains * speech.reverberant] if in_room else [])
         for target in spectra[1:]:
             target[muted] = noisy[muted]
         if self.general and rng.random() < 0.12:
@@ -192,4 +193,4 @@ class Examples:
             # No gain at all stands for audio that was upsampled in floats, with no dither.
             hiss = self.hiss * np.float32(1.0 if rng.random() < 0.7 else 1e-3)
             spectra = [power * response + hiss for power in spectra]
-        return Example(spectra[0], replace(speech, dry=spectra[1], reverberant=spectra[2]))
+        return Example(spectra[0], replace(speech, dry=spectra[1], reverberant=spectra[-1]))

@@ -11,6 +11,7 @@ from torch import nn
 from kaldi_mf.errors import log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
 from kaldi_mf.training.fit import Batching, Schedule, Trainer, losses
@@ -65,8 +66,9 @@ def train_general(
     aligned: Sequence[Utterance],
     portable: bool,
     checkpoint: Path | None,
-) -> None:
-    """Trains in place, and logs the loss on examples that are the same for every seed.
+) -> Calibration:
+    """Trains in place, logs the loss on examples that are the same for every seed, and returns
+    some of those.
 
     `aligned` is speech whose pdfs are phones or their states, or is empty.
     """
@@ -80,6 +82,8 @@ def train_general(
         trainer.batching.rng.bit_generator.state = fresh.state
     trainer.run(checkpoint=checkpoint)
     fixed = _batching(corpus, held_out, (), layouts, seed=0)
+    batches = [fixed.draw() for _ in range(_HELD_OUT_BATCHES)]
     with torch.no_grad():
-        judged = [losses(network, fixed.draw()) for _ in range(_HELD_OUT_BATCHES)]
+        judged = [losses(network, drawn) for drawn in batches]
     log.info("Held-out speakers: loss %.4f + %.4f", *torch.stack(judged).mean(0).tolist())
+    return calibration_from([batch for drawn in batches for _, batch in drawn])

@@ -11,7 +11,8 @@ from kaldi_mf.frontend.resample import at_front_rate
 from kaldi_mf.frontend.sources import AudioSource
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.streams import naming
-from kaldi_mf.pipeline import Pipeline
+from kaldi_mf.pipeline.run import masked
+from kaldi_mf.pipeline.stages import Pipeline
 
 _MOST_SPEECH = 0.08  # As a share of a frame's channels, by their mean mask.
 _GUARD_SECONDS = 0.05  # Weak onsets and ends lie next to what was heard as speech.
@@ -23,7 +24,7 @@ _LEAST_DEVIATION = 1.5  # Less is a muted line.
 def find_pauses(samples: Array, pipeline: Pipeline) -> Iterator[Array]:
     """The stretches of samples in which the mask finds no speech."""
     options = pipeline.front.options
-    mask = pipeline.run(AudioSource(pipeline.front, samples), want_mask=True, method="none").mask
+    mask = masked(pipeline, AudioSource(pipeline.front, samples)).mask
     assert mask is not None
     frames_a_second = 1000 / options.frame_shift
     guard = round(_GUARD_SECONDS * frames_a_second)

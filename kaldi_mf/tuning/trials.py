@@ -7,8 +7,8 @@ import shutil
 import subprocess
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from kaldi_mf.io.datadir import DataDir, write_tables
 from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.wav_writing import wav_pieces
+from kaldi_mf.pipeline.settings import (
+    Settings,
+)
 from kaldi_mf.progress import progress
 from kaldi_mf.tuning.comparison import Comparison, compare, word_errors
 
@@ -38,7 +41,7 @@ class Trials:
     """A trial's transcripts are kept under a digest of all that made them, and reused."""
 
     def __init__(
-        self, data_dir: str, command: str, work: Path, settings: Mapping[str, Any], normalise: bool
+        self, data_dir: str, command: str, work: Path, settings: Settings, normalise: bool
     ) -> None:
         self.data = DataDir(data_dir)
         if not any(self.data.text.values()):
@@ -47,7 +50,7 @@ class Trials:
             raise MfError(f"{work} holds other files; name a new --work-dir")
         self.command = command
         self.work = work.absolute()
-        self.settings = dict(settings)
+        self.settings = settings
         self.normalise = normalise
         self.digest, self.keys = self._survey()
         self.work.mkdir(parents=True, exist_ok=True)
@@ -55,9 +58,9 @@ class Trials:
 
     def _survey(self) -> tuple[str, list[str]]:
         """The digest, and the utterances that have both audio and a transcript."""
-        recipe = [__version__, self.command, self.settings]
-        digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode())
-        model = Path(self.settings.get("mask_model", ""))
+        recipe = [__version__, self.command, repr(replace(self.settings, strength=None))]
+        digest = hashlib.sha256(json.dumps(recipe).encode())
+        model = Path(self.settings.files.mask_model)
         digest.update(model.read_bytes() if model.is_file() else b"")
         keys = []
         for key, audio in self.data:
@@ -72,7 +75,7 @@ class Trials:
         return digest.hexdigest()[:12], keys
 
     def _write_data_dir(self, folder: Path, strength: float) -> None:
-        audio_filter = AudioFilter(self.settings | {"strength": strength})
+        audio_filter = AudioFilter(replace(self.settings, strength=strength))
         shutil.rmtree(folder, ignore_errors=True)
         (folder / "audio").mkdir(parents=True)
         paths: dict[str, str] = {}

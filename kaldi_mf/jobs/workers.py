@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 from kaldi_mf.errors import MfError
+from kaldi_mf.io.tables import Table
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
@@ -117,6 +118,18 @@ class Workers(Generic[Job, Done]):
         except BrokenExecutor:
             key = (pending[0][0] if pending else keys)[0]
             raise MfError(f"a worker process died, at or soon after key {key}") from None
+
+
+def without_failures(
+    results: Iterable[tuple[str, Done | MfError]], table: Table[Any]
+) -> Iterator[tuple[str, Done]]:
+    """A failure is skipped or raised, as the table's own would be."""
+    for key, result in results:
+        if isinstance(result, MfError):
+            with table.entry(key):
+                raise result
+        else:
+            yield key, result
 
 
 def _batches(jobs: Iterable[tuple[str, Job, int]]) -> Iterator[tuple[list[str], list[Job]]]:

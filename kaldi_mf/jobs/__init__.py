@@ -1,0 +1,1 @@
+"""Work on whole tables and data directories, which the executables start."""

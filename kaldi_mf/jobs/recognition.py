@@ -1,0 +1,59 @@
+"""Tables on their way to an acoustic model: gathered by speaker, since CMVN needs them all."""
+
+from collections.abc import Callable, Iterator
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.speakers import BySpeaker
+from kaldi_mf.io.tables import Skip, Table
+from kaldi_mf.jobs.inputs import Inputs
+from kaldi_mf.progress import progress
+from kaldi_mf.result import Result
+
+_LARGEST_FEATURE = 1e8
+
+
+def checked_loglikes(table: Table[Array], pdfs: int) -> Iterator[tuple[str, Array]]:
+    """Each entry that is frames × pdfs."""
+    for key, loglikes in progress(table, "Decoding", total=table.expected_size):
+        if len(loglikes) and loglikes.shape[1] == pdfs:
+            yield key, loglikes
+            continue
+        with table.entry(key):
+            if not len(loglikes):
+                raise Skip("it has no frames")
+            raise MfError(f"it has {loglikes.shape[1]} columns, but the model has {pdfs} pdfs")
+
+
+def gather_features(table: Table[Array], stored: BySpeaker[Array]) -> None:
+    """Fills `stored` with the model's own kind of features."""
+    for key, features in progress(table, "Reading", total=table.expected_size):
+        with table.entry(key):
+            if abs(features).max(initial=0) > _LARGEST_FEATURE:
+                raise MfError(f"the features exceed {_LARGEST_FEATURE:g}")
+            stored.add(key, features, features)
+
+
+def gather_results(inputs: Inputs, results: BySpeaker[Result], reconstructs: bool = True) -> None:
+    """Fills `results`. CMVN comes from the reconstruction: the noisy mean is the wrong one."""
+    output = inputs.pipeline.output
+    for key, job, _ in progress(inputs, "Reconstructing", total=inputs.table.expected_size):
+        with inputs.table.entry(key):
+            result = inputs.reconstructed(job) if reconstructs else inputs.unprocessed(job)
+            results.add(key, result, output(result.log_mel, result.log_energy))
+
+
+def with_new_masks(
+    inputs: Inputs, earlier: BySpeaker[Result], new_mask: Callable[[Result, Chain], Array]
+) -> BySpeaker[Result]:
+    """Every utterance reconstructed again, which also gives each speaker new CMVN."""
+    pipeline = inputs.pipeline
+    results: BySpeaker[Result] = BySpeaker(earlier.recogniser, earlier.utt2spk)
+    for key, result, chain in progress(earlier, "Masks"):
+        with inputs.table.entry(key):
+            observed = Observation(result.noisy, result.noisy_energy)
+            result = pipeline.restore(observed, new_mask(result, chain), pipeline.method)
+            results.add(key, result, pipeline.output(result.log_mel, result.log_energy))
+    return results

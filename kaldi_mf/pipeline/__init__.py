@@ -1,0 +1,1 @@
+"""The one pipeline. The executables, the Python classes and the Lhotse extractors are shells."""

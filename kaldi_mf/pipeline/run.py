@@ -1,0 +1,57 @@
+"""What the shells ask of a pipeline, for one whole recording."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kaldi_mf.arrays import Array, checked_mask
+from kaldi_mf.frontend.sources import Source
+from kaldi_mf.pipeline.choice import method_for_mask
+from kaldi_mf.pipeline.online import online_parts
+from kaldi_mf.pipeline.stages import Pipeline, Plan
+from kaldi_mf.pipeline.windows import offline_parts
+from kaldi_mf.result import Result, joined
+
+
+def reconstructed(
+    pipeline: Pipeline, source: Source, mask: ArrayLike | None = None, *, want_mask: bool = False
+) -> Result:
+    """Under the given mask, or else an estimated one. If the reconstruction is none, no mask is
+    estimated unless it is wanted.
+    """
+    given = _checked(pipeline, source, mask)
+    if given is not None:
+        plan = Plan(method_for_mask(pipeline.settings, given), False, given)
+    else:
+        plan = Plan(pipeline.method, estimates_mask=want_mask or pipeline.method != "none")
+    return _whole(pipeline, source, plan)
+
+
+def masked(pipeline: Pipeline, source: Source) -> Result:
+    """With its estimated mask, and no reconstruction."""
+    return _whole(pipeline, source, Plan("none", estimates_mask=True))
+
+
+def unprocessed(pipeline: Pipeline, source: Source, mask: ArrayLike | None = None) -> Result:
+    """With no reconstruction, and the given mask or none."""
+    return _whole(pipeline, source, Plan("none", False, _checked(pipeline, source, mask)))
+
+
+def parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:
+    """The result, a minute or less at a time."""
+    if pipeline.settings.online and plan.given_mask is None:
+        return online_parts(pipeline, source, plan)
+    return offline_parts(pipeline, source, plan)
+
+
+def _checked(pipeline: Pipeline, source: Source, mask: ArrayLike | None) -> Array | None:
+    shape = source.frames, len(pipeline.front.centres)
+    return None if mask is None else checked_mask(mask, shape)
+
+
+def _whole(pipeline: Pipeline, source: Source, plan: Plan) -> Result:
+    if not source.frames:
+        empty = np.zeros((0, len(pipeline.front.centres)), np.float32)
+        return Result(empty, empty, empty, empty[:, 0], empty[:, 0])
+    return joined(parts(pipeline, source, plan), source.frames)

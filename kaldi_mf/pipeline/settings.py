@@ -1,0 +1,115 @@
+"""What a pipeline is to do. Flags, conf files and keywords become this once, at the edge."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import FrontOptions, OutputOptions
+from kaldi_mf.masks.base import Estimator, TrainedEstimator
+from kaldi_mf.masks.noise import NoiseTracker
+from kaldi_mf.masks.table import MASKS, MaskFinish
+from kaldi_mf.network.names import BUILT_IN_NETWORKS
+from kaldi_mf.options import build, checked_values, option, options_of, pick
+from kaldi_mf.reconstruct.base import Reconstruction
+from kaldi_mf.reconstruct.lsa import Lsa
+from kaldi_mf.reconstruct.peaks import PeakIsolation
+from kaldi_mf.reconstruct.table import RECONSTRUCTIONS
+
+
+@dataclass(frozen=True)
+class _MaskChoice:
+    mask: str = option("neural", "The mask estimator", choices=MASKS)
+    online: bool = option(False, "Use the low-latency form, which gives what a stream gives")
+    strength: float = option(
+        1.0,
+        "0 leaves the input as it is; 0.5 suits a recogniser that was trained on noise; "
+        "1 removes all the noise and echo that it can",
+        low=0,
+        high=1,
+    )
+
+
+@dataclass(frozen=True)
+class _ReconstructionChoice:
+    reconstruct: str = option(
+        "auto",
+        "The reconstruction; auto is ratio for a neural or stored soft mask and no --prior, "
+        "else mmse",
+        choices=("auto", *RECONSTRUCTIONS),
+    )
+
+
+@dataclass(frozen=True)
+class NamedFiles:
+    """The files that the options name, and that no output may overwrite."""
+
+    config: str = option("", "The last conf file")
+    prior: str = option("", "The methods that use one declare it")
+    mask_model: str = option("", "Likewise")
+
+    def paths(self) -> list[str]:
+        """Those that were not given are empty."""
+        return [self.config, self.prior, self.mask_model]
+
+
+FRONT_OPTIONS = options_of(FrontOptions, OutputOptions)
+MASK_OPTIONS = options_of(_MaskChoice, MaskFinish, NoiseTracker, *MASKS.values())
+RECONSTRUCTION_OPTIONS = options_of(
+    _ReconstructionChoice, Lsa, PeakIsolation, *RECONSTRUCTIONS.values()
+)
+ALL_OPTIONS = MASK_OPTIONS | RECONSTRUCTION_OPTIONS | FRONT_OPTIONS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The makers hold their methods' own options, and wait for the front end."""
+
+    kind: str  # Of the features.
+    front: FrontOptions
+    output: OutputOptions
+    online: bool
+    strength: float | None  # None is gentle where the network has a gentle mask, and else full.
+    tracker: NoiseTracker
+    make_estimator: Callable[..., Estimator]
+    finish: MaskFinish
+    lsa: Lsa
+    reconstruct: str
+    prior_asks_for_mmse: bool  # Where `reconstruct` is auto.
+    make_reconstruction: Mapping[str, Callable[..., Reconstruction]]
+    peaks: PeakIsolation
+    files: NamedFiles
+
+    @classmethod
+    def from_values(cls, kind: str, values: Mapping[str, Any]) -> Self:
+        """From checked options by keyword. Those that are not the pipeline's are ignored."""
+        choice = build(_MaskChoice, values)
+        files = build(NamedFiles, values)
+        estimator = MASKS[choice.mask]
+        names_a_file = files.mask_model not in ("", *BUILT_IN_NETWORKS)
+        if names_a_file and not issubclass(estimator, TrainedEstimator):
+            raise MfError(f"--mask={choice.mask} takes no --mask-model")
+        return cls(
+            kind=kind,
+            front=build(FrontOptions, values),
+            output=build(OutputOptions, {"use_energy": kind == "mfcc", **values}),
+            online=choice.online,
+            strength=choice.strength,
+            tracker=build(NoiseTracker, values),
+            make_estimator=partial(estimator, **pick(values, estimator)),
+            finish=build(MaskFinish, values),
+            lsa=build(Lsa, values),
+            reconstruct=build(_ReconstructionChoice, values).reconstruct,
+            prior_asks_for_mmse=bool(files.prior),
+            make_reconstruction={
+                name: partial(method, **pick(values, method))
+                for name, method in RECONSTRUCTIONS.items()
+            },
+            peaks=build(PeakIsolation, values),
+            files=files,
+        )
+
+    def with_front(self, **changes: float) -> Self:
+        """With some options of the front end changed, and checked."""
+        return replace(self, front=replace(self.front, **checked_values(changes, FRONT_OPTIONS)))

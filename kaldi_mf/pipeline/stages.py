@@ -1,0 +1,121 @@
+"""The stages from an observation to features: mask, reconstruction, strength and output."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd, Observation
+from kaldi_mf.frontend.energy import EnergyModel
+from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.frontend.products import Product, TiledProduct
+from kaldi_mf.masks.base import MaskEstimate
+from kaldi_mf.pipeline.choice import estimator_serves_strength, method_for_estimator
+from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.pipeline.streamable import check_streamable
+from kaldi_mf.reconstruct.base import Estimate
+from kaldi_mf.result import Result
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be done to one recording."""
+
+    method: str  # The name of the reconstruction.
+    estimates_mask: bool
+    given_mask: Array | None = None  # Frames × Mel channels.
+
+
+class Pipeline:
+    """Holds settings and models only, so threads may share it. pipeline.run drives it."""
+
+    def __init__(self, settings: Settings) -> None:
+        if settings.online:
+            check_streamable(settings)
+        self.settings = settings
+        self.front = FrontEnd(settings.front)
+        self.output = Output(settings.kind, settings.front.num_mel_bins, settings.output)
+        self.energy = EnergyModel(self.front)
+        parts = {"front": self.front, "tracker": settings.tracker}
+        self.estimator = settings.make_estimator(**parts)
+        self.method = method_for_estimator(settings, self.estimator)
+        self.threshold = settings.finish.threshold(self.estimator)
+        self._gains_alone = estimator_serves_strength(settings, self.estimator)
+        if self._gains_alone:
+            self.estimator = replace(self.estimator, strength=settings.strength)
+        self.reconstructions = {
+            name: make(**parts, threshold=self.threshold)
+            for name, make in settings.make_reconstruction.items()
+        }
+
+    def prepare(self, estimates: bool = True, reconstructs: bool = True) -> None:
+        """Loads the models now, so that a bad one is not blamed on the first utterance."""
+        settings = self.settings
+        if estimates and (self.method != "none" or not reconstructs):
+            self.estimator.prepare(settings.online)
+        method_is_known = estimates or settings.reconstruct != "auto" or settings.files.prior
+        if reconstructs and method_is_known:
+            self.reconstructions[self.method].prepare()
+
+    def estimate_mask(self, observed: Observation) -> MaskEstimate:
+        """By the offline form, with any median filter and threshold applied."""
+        estimate = self.estimator.estimate(observed)
+        mask = self.settings.finish(estimate.mask, self.estimator)
+        return MaskEstimate(mask, estimate.band_gains)
+
+    def apply(self, observed: Observation, estimate: MaskEstimate | None, method: str) -> Result:
+        """All that follows the mask. `method` names the reconstruction."""
+        mask = estimate.mask if estimate else None
+        result = self.restore(self._enhanced(observed), mask, method)
+        if estimate and estimate.band_gains is not None and self._gains_alone:
+            return replace(result, band_gains=estimate.band_gains) if method == "ratio" else result
+        return self._weakened(result, observed)
+
+    def _enhanced(self, observed: Observation) -> Observation:
+        """It follows the mask, whose estimators expect noise, and precedes all else."""
+        if not self.settings.lsa.lsa:
+            return observed
+        enhanced = self.settings.lsa(observed, self.front, self.settings.tracker)
+        log_mel = np.minimum(enhanced.log_mel, observed.log_mel)
+        energy = observed.log_energy
+        if energy is not None:
+            energy = self.energy.after(log_mel, observed.log_mel, energy)
+        return replace(enhanced, log_mel=log_mel, log_energy=energy)
+
+    def restore(self, observed: Observation, mask: Array | None, method: str) -> Result:
+        """The reconstruction at full strength, bounded by the observation, and its energy."""
+        noisy = observed.log_mel
+        estimate = Estimate(noisy) if mask is None else self.reconstructions[method](observed, mask)
+        log_mel = estimate.log_mel
+        if self.settings.peaks.peak_isolation:
+            log_mel = self.settings.peaks(log_mel)
+        if log_mel is not noisy:
+            log_mel = np.minimum(log_mel, noisy, dtype=np.float32)
+        noisy_energy = observed.log_energy
+        energy = None
+        if self.output.energy_column is not None:
+            if noisy_energy is None:
+                noisy_energy = self.energy.estimate(noisy)
+            energy = self.energy.after(log_mel, noisy, noisy_energy)
+        return Result(noisy, log_mel, mask, noisy_energy, energy, estimate.variance)
+
+    def _weakened(self, result: Result, observed: Observation) -> Result:
+        """A share `strength` of the way from what was observed to the result."""
+        strength = self.settings.strength
+        if strength is None or strength == 1:
+            return result
+        change = result.log_mel - observed.log_mel
+        log_mel = (observed.log_mel + strength * change).astype(np.float32)
+        energy = result.log_energy
+        if energy is not None and result.noisy_energy is not None:
+            energy = self.energy.after(log_mel, result.noisy, result.noisy_energy)
+        variance = None if result.variance is None else strength**2 * result.variance
+        return replace(result, log_mel=log_mel, log_energy=energy, variance=variance)
+
+    def features(self, result: Result, first_frame: int = 0) -> Array:
+        """Frames × `output.dim`. `first_frame` is the result's place in its stream."""
+        product: Product = TiledProduct(first_frame) if self.settings.online else np.matmul
+        features = self.output(result.log_mel, result.log_energy, product)
+        if self.settings.output.subtract_mean and len(features):
+            features = features - features.mean(axis=0, dtype=float).astype(np.float32)
+        return features
