@@ -26,9 +26,7 @@ def write_data_dir(folder: Path, recordings: Iterable[Recording]) -> None:
         tables["wav.scp"][recording.key] = path
         tables["utt2spk"][recording.key] = recording.speaker
         tables["spk2weight"][recording.speaker] = recording.weight
-        if recording.text:
-            tables["text"][recording.key] = recording.text
-    for name in ("text", "utt2spk", "spk2weight", "wav.scp"):  # The last marks it finished.
+    for name in ("utt2spk", "spk2weight", "wav.scp"):  # The last marks it finished.
         rows = sorted(tables[name].items())
         (folder / name).write_text("".join(f"{key} {value}\n" for key, value in rows))
 

@@ -25,7 +25,6 @@ class Recording:
     speaker: str
     samples: np.ndarray
     weight: float = 1.0  # Of its speaker in training.
-    text: str = ""
 
 
 def is_clean(recording: Recording) -> bool:
@@ -45,11 +44,8 @@ def is_clean(recording: Recording) -> bool:
 
 def librispeech(folders: Iterable[Path]) -> Iterator[Recording]:
     paths = {path.stem: path for folder in folders for path in folder.rglob("*.flac")}
-    tables = (table for folder in folders for table in folder.rglob("*.trans.txt"))
-    lines = (line for table in tables for line in table.read_text().splitlines())
-    texts = dict(line.split(maxsplit=1) for line in lines)
     for key, path in sorted(paths.items()):
-        yield Recording(key, key.split("-")[0], decoded(path), READ_WEIGHT, texts.get(key, ""))
+        yield Recording(key, key.split("-")[0], decoded(path), READ_WEIGHT)
 
 
 def speechocean(folders: Iterable[Path]) -> Iterator[Recording]:

@@ -18,7 +18,6 @@ from kaldi_mf.pipeline.settings import (
     NamedFiles,
 )
 from kaldi_mf.store import StoredModel
-from kaldi_mf.training.alignments import labelled_speech
 from kaldi_mf.training.chi2 import train_chi2
 from kaldi_mf.training.corpus import (
     Corpus,
@@ -34,7 +33,6 @@ class MaskTraining:
     type: str = option("neural", "The estimator to train", choices=("neural", "bayes", "chi2"))
     portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
     checkpoint: str = option("", "neural: save here every minute, and resume from here")
-    ali: str = option("", "neural: table of phones by frame, for some utterances; 0 is silence")
     sharpen: float = option(1.0, "neural: finally scale the logits by this", low=0.1, high=10)
     bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
     bayes_components: int = option(3, "bayes: Gaussians in each class", low=1, high=64)
@@ -90,7 +88,6 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         corpus,
         front.options,
         Schedule(options.learning_rate or _RATE, seconds, options.steps),
-        aligned=labelled_speech(corpus, own.ali, front.options) if own.ali else (),
         portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
     )
@@ -101,7 +98,7 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
 def run(values: Values, arguments: list[str]) -> int:
     data_dir, target = arguments
     own = build(MaskTraining, values)
-    check_target(target, data_dir, [own.ali, *build(NamedFiles, values).paths()])
+    check_target(target, data_dir, build(NamedFiles, values).paths())
     train = {"neural": _neural, "bayes": _bayes, "chi2": _chi2}[own.type]
     model, count = train(data_dir, FrontEnd(build(FrontOptions, values)), values)
     (model.made_portable() if own.portable else model).save(target)

@@ -84,7 +84,9 @@ class _Features(nn.Module):
         return log_mel + log_mask / self.channels.exponent, log_mask.exp(), *history.later
 
 
-def _traced(module: nn.Module, examples: Sequence[Mapping[str, Tensor]], outputs: list[str]) -> bytes:
+def _traced(
+    module: nn.Module, examples: Sequence[Mapping[str, Tensor]], outputs: list[str]
+) -> bytes:
     """The first input and the outputs have any length, as in the examples. The states follow."""
     module = copy.deepcopy(module).eval()
     inputs = examples[0]

@@ -1,11 +1,9 @@
 """Alignments, attached to a corpus's utterances and checked against them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.context import Moments
 from kaldi_mf.frontend.framing import count_frames
@@ -15,34 +13,12 @@ from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.model import AcousticModel
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.io.streams import naming
-from kaldi_mf.io.tables import Table, integer_table
+from kaldi_mf.io.tables import integer_table
 from kaldi_mf.pipeline.run import unprocessed
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.training.corpus import LEAST_SPEECH_SECONDS, Corpus, require_seconds
-from kaldi_mf.training.speech import Utterance
+from kaldi_mf.training.corpus import Corpus
 
 _WORST_MEAN_RANK = 0.15  # The share of pdfs that beat the aligned one.
-_FRAMES_APART = 3  # Other aligners than Kaldi count the frames at the ends in their own way.
-_MOST_LABELS = 2000
-
-
-def _attached(
-    corpus: Corpus,
-    table: Table[Array],
-    front: FrontOptions,
-    to_pdfs: Callable[[Array], Array],
-    frames_apart: int,
-) -> dict[str, Utterance]:
-    utterances = dict(zip(corpus.keys, corpus.speech, strict=True))
-    kept = {}
-    for key, alignment in table:
-        if utterance := utterances.get(key):
-            with naming(table.name, f"key {key}"):
-                frames = count_frames(len(utterance.samples), front)
-                if abs(len(alignment) - frames) > frames_apart or not len(alignment):
-                    raise MfError(f"the alignment has {len(alignment)} frames, the audio {frames}")
-                kept[key] = replace(utterance, pdfs=to_pdfs(alignment))
-    return kept
 
 
 def aligned_by_model(
@@ -50,29 +26,21 @@ def aligned_by_model(
 ) -> Corpus:
     """The utterances that have the model's transition-ids in the table; most must."""
     table = integer_table(rspecifier)
-    kept = _attached(corpus, table, front, model.aligned_pdfs, frames_apart=0)
+    utterances = dict(zip(corpus.keys, corpus.speech, strict=True))
+    kept = {}
+    for key, alignment in table:
+        if utterance := utterances.get(key):
+            with naming(table.name, f"key {key}"):
+                frames = count_frames(len(utterance.samples), front)
+                if len(alignment) != frames:
+                    raise MfError(f"the alignment has {len(alignment)} frames, the audio {frames}")
+                kept[key] = replace(utterance, pdfs=model.aligned_pdfs(alignment))
     count = len(corpus.keys)
     if len(kept) < count / 2:
         raise MfError(f"{table.name} aligns only {len(kept)} of the {count} utterances")
     if len(kept) < count:
         log.warning("%d utterances have no alignment, and are left out", count - len(kept))
     return replace(corpus, keys=list(kept), speech=list(kept.values()))
-
-
-def _checked_labels(labels: Array) -> Array:
-    if not 0 <= labels.min() <= labels.max() < _MOST_LABELS:
-        raise MfError(f"labels must be from 0 to {_MOST_LABELS - 1}")
-    return labels
-
-
-def labelled_speech(corpus: Corpus, rspecifier: str, front: FrontOptions) -> list[Utterance]:
-    """The utterances that have a phone or a state for each frame in the table."""
-    table = integer_table(rspecifier)
-    kept = list(_attached(corpus, table, front, _checked_labels, _FRAMES_APART).values())
-    samples = (utterance.samples for utterance in kept)
-    what = f"the speech that {table.name} aligns"
-    require_seconds(samples, int(front.sample_frequency), LEAST_SPEECH_SECONDS, what)
-    return kept
 
 
 def check_fit(corpus: Corpus, recogniser: Recogniser, pipeline: Pipeline) -> None:

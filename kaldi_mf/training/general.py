@@ -15,9 +15,8 @@ from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
 from kaldi_mf.training.fit import Batching, Schedule, Trainer, losses
-from kaldi_mf.training.listeners import Listener, SoundListener
+from kaldi_mf.training.listeners import SoundListener
 from kaldi_mf.training.objective import Task
-from kaldi_mf.training.phones import PhoneListener
 from kaldi_mf.training.speech import Utterance
 
 _IN_ROOMS = 0.33
@@ -35,22 +34,13 @@ def _layouts(options: FrontOptions, portable: bool) -> list[list[FrontEnd]]:
 
 
 def _batching(
-    corpus: Corpus,
-    speech: Sequence[Utterance],
-    aligned: Sequence[Utterance],
-    layouts: list[list[FrontEnd]],
-    seed: int,
+    corpus: Corpus, speech: Sequence[Utterance], layouts: list[list[FrontEnd]], seed: int
 ) -> Batching:
     rng = np.random.default_rng(seed)
     from_audio, from_log_mel = [], []
     for fronts in layouts:
         examples = Examples(fronts[0], corpus, speech, general=True, in_rooms=_IN_ROOMS, rng=rng)
-        sounds = [SoundListener(examples, front) for front in fronts]
-        listeners: list[Listener] = list(sounds)
-        if aligned:
-            labelled = Examples(fronts[0], corpus, aligned, general=True, in_rooms=0, rng=rng)
-            listeners[0] = PhoneListener(sounds[0], labelled)
-        tasks = [Task(examples, *pair) for pair in zip(fronts, listeners, strict=True)]
+        tasks = [Task(examples, front, SoundListener(examples, front)) for front in fronts]
         from_audio.append(tasks[:1])
         from_log_mel += [replace(task, coarse=True) for task in tasks]
     counts = (10, 4) if len(layouts) > 1 else (14,)
@@ -63,25 +53,22 @@ def train_general(
     options: FrontOptions,
     schedule: Schedule,
     *,
-    aligned: Sequence[Utterance],
     portable: bool,
     checkpoint: Path | None,
 ) -> Calibration:
     """Trains in place, logs the loss on examples that are the same for every seed, and returns
     some of those.
-
-    `aligned` is speech whose pdfs are phones or their states, or is empty.
     """
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
-    batching = _batching(corpus, training, aligned, layouts, options.seed + 1)
+    batching = _batching(corpus, training, layouts, options.seed + 1)
     trainer = Trainer(network, batching, schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
         fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.
         trainer.batching.rng.bit_generator.state = fresh.state
     trainer.run(checkpoint=checkpoint)
-    fixed = _batching(corpus, held_out, (), layouts, seed=0)
+    fixed = _batching(corpus, held_out, layouts, seed=0)
     batches = [fixed.draw() for _ in range(_HELD_OUT_BATCHES)]
     with torch.no_grad():
         judged = [losses(network, drawn) for drawn in batches]

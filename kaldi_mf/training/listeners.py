@@ -63,13 +63,7 @@ class SoundListener:
         self.dct, self.taps = tensor(dct), tensor(delta_taps())
         self.deviation = tensor(np.sqrt(weights @ variances))
 
-    def standardised(self, log_mel: Tensor) -> Tensor:
-        """From examples × frames × channels to examples × inner frames × dimensions."""
-        return filter_in_time(log_mel @ self.dct, self.taps) / self.deviation
-
-    def errors(self, restored: Tensor, batch: Tensors) -> Tensor:
-        error = restored - batch["clean"]
-        return self.standardised(error - _CMN_SHARE * error.mean(1, keepdim=True))
-
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor:
-        return distance(self.errors(restored, batch), batch["clean"])
+        error = (restored - batch["clean"]) @ self.dct
+        error = filter_in_time(error - _CMN_SHARE * error.mean(1, keepdim=True), self.taps)
+        return distance(error / self.deviation, batch["clean"])

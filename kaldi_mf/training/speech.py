@@ -19,12 +19,6 @@ class Utterance:
     pdfs: Array | None = None  # The aligned pdf of each frame.
     weight: float = 1.0  # A factor on the chance that its speaker is drawn.
 
-    def pdfs_at(self, start: int, count: int) -> Array:
-        """The pdf at each of `count` samples."""
-        assert self.pdfs is not None
-        frames = np.arange(start, start + count) * (len(self.pdfs) + 1.5) / len(self.samples)
-        return self.pdfs.take((frames - 0.75).astype(int), mode="clip")
-
     @cached_property
     def power(self) -> Array:
         return block_power(self.samples.astype(np.float32), self.rate)
@@ -99,20 +93,20 @@ class SpeechCutter:
             start = int(self.rng.integers(size)) if inside else 0
             pieces.append(utterance.samples[start : start + missing])
             if utterance.pdfs is not None:
-                labels.append(utterance.pdfs_at(start, len(pieces[-1])))
+                frames = np.arange(start, start + len(pieces[-1])) * (len(utterance.pdfs) + 1.5)
+                labels.append(utterance.pdfs.take((frames / size - 0.75).astype(int), mode="clip"))
             missing -= len(pieces[-1])
         samples = np.concatenate(pieces).astype(np.float32)
         return Segment(samples, group[0].speaker, np.concatenate(labels) if labels else None)
 
     def with_pauses(self, length: int) -> Segment:
-        """Read speech broken up as commands, spelling and conversation are. Pauses get pdf 0."""
+        """Read speech broken up as commands, spelling and conversation are."""
         rng, group = self.rng, self._speaker()
         utterance = group[rng.integers(len(group))]
         rate = utterance.rate
         phrase = np.exp(rng.uniform(-1.3, 1.7))
         pause = rng.uniform(0.03, 0.4)
         out = looped(utterance.room_tone, 0, length).astype(np.float32)
-        pdfs = None if utterance.pdfs is None else np.zeros(length, np.int32)
         position = int(rate * rng.uniform(0.05, 0.7)) if rng.random() < 0.7 else 0
         end = int(length * rng.uniform(0.35, 1)) if rng.random() < 0.25 else length
         while position < end:
@@ -125,7 +119,5 @@ class SpeechCutter:
             stop = min(stop, utterance.loud[-1] + rate // 4) + int(rate * rng.uniform(0, 0.12))
             piece = _faded(utterance.samples[start:stop], rate // 200)[: length - position]
             out[position : position + len(piece)] = piece
-            if pdfs is not None:
-                pdfs[position : position + len(piece)] = utterance.pdfs_at(start, len(piece))
             position += len(piece) + int(rate * rng.exponential(pause))
-        return Segment(out, utterance.speaker, pdfs)
+        return Segment(out, utterance.speaker)
