@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from support import ROOT, TOY, noisy_speech, read_ark, toy_speech, write_wav
+from support import ROOT, TOY, noisy_speech, optional, read_ark, toy_speech, write_wav
 
 settings.register_profile(
     "quick",
@@ -46,6 +46,27 @@ def kaldi():
     if not os.environ.get("KALDI_ROOT"):
         pytest.skip("needs Kaldi: set KALDI_ROOT")
     return Path(os.environ["KALDI_ROOT"])
+
+
+@pytest.fixture(scope="session")
+def unrounded(tmp_path_factory):
+    """The built-in networks with graphs in float32, offline and online."""
+    storing = optional("kaldi_mf.network.storing")
+    from kaldi_mf.frontend.options import FrontOptions
+
+    paths = [tmp_path_factory.mktemp("unrounded") / "network.npz" for _ in range(2)]
+    for online, path in enumerate(paths):
+        network = storing.exportable_network("", FrontOptions(), bool(online))
+        storing.to_stored(network, FrontOptions()).made_portable().save(str(path))
+    return paths
+
+
+@pytest.fixture
+def hasty_training(monkeypatch):
+    """Judges and calibrates on few examples."""
+    optional("torch")
+    monkeypatch.setattr("kaldi_mf.training.general._HELD_OUT_BATCHES", 1)
+    monkeypatch.setattr("kaldi_mf.training.adaptation._JUDGED_BATCHES", 2)
 
 
 class Tools:

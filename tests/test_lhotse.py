@@ -9,8 +9,6 @@ import pytest
 from support import DATA, ROOT, TOY, noisy_speech, optional, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
-from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.options import pick
 
 lhotse, torch = optional("lhotse"), optional("torch")
 ours = optional("kaldi_mf.lhotse")
@@ -138,7 +136,7 @@ def test_bad_use_names_the_fix():
 def test_every_hop_is_lhotses(rate):
     for hop in range(100, 600, 7):
         config = MfFbankConfig(sampling_rate=rate, frame_shift=hop / rate)
-        options = FrontOptions(**pick(ours.configs.kaldi_options(config), FrontOptions))
+        options = ours.configs.pipeline_settings("fbank", config).front
         theirs = lhotse.features.kaldi.Wav2Win(rate, frame_shift=hop / rate)
         assert (options.window_size, options.window_shift) == (theirs._length, theirs._shift)
 

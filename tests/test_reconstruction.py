@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
-from support import noisy_speech, toy_speech
+from support import DATA, noisy_speech, toy_speech
 
-from kaldi_mf import Extractor, pipeline
+from kaldi_mf import Extractor
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.outputs import dct_matrix
 from kaldi_mf.masks.table import MASKS
@@ -104,12 +104,14 @@ def test_reconstruction_nears_the_clean_speech_and_keeps_reliable_cells(method, 
 
 
 @pytest.mark.parametrize("options", [{}, {"reconstruct": "none"}, {"online": True}])
-def test_long_recordings_have_no_seams(monkeypatch, options):
+def test_long_recordings_have_no_seams(monkeypatch, request, options):
+    if not options:  # Rounding to 8 bits would hide a small seam.
+        options = {"mask_model": request.getfixturevalue("unrounded")[0]}
     samples = np.tile(noisy_speech(), 8)
     whole = Extractor("fbank", **options).compute(samples)
-    monkeypatch.setattr(pipeline, "WINDOW_FRAMES", 700)
+    monkeypatch.setattr("kaldi_mf.pipeline.windows.WINDOW_FRAMES", 700)
     error = np.abs(Extractor("fbank", **options).compute(samples) - whole)
-    assert error.mean(axis=1).max() < (1e-4 if options else 0.1)
+    assert error.mean(axis=1).max() < (0.1 if "mask_model" in options else 1e-4)
 
 
 @pytest.mark.parametrize("last", [0.5, -45.0])
@@ -190,6 +192,32 @@ def test_hmm_evidence_is_centred_on_heard_less_noise():
     np.testing.assert_allclose(found[0, 0], np.diff(stats.norm(3, 1.2).cdf(edges[0])))
 
 
+def test_the_bound_counts_the_share_of_each_state_under_it():
+    from kaldi_mf.reconstruct.hmm import share_under
+
+    chains = downsampled(load_model(BUILT_IN / "hmm-8k.npz", FrontOptions(), "hmm"), 2)
+    halfway = np.sqrt(chains.edges[:, 2] * chains.edges[:, 3])
+    np.testing.assert_allclose(share_under(halfway[None], chains)[0], [[1, 1, 0.5, 0]] * 23)
+
+
+def test_an_exact_mask_makes_a_drowned_cell_a_bound(rng):
+    """Bursts outrun the noise tracker, so subtraction takes them for speech."""
+    bursts = np.repeat(rng.random(25) ** 6, 800) * rng.normal(0, CLEAN.std(), len(CLEAN))
+
+    def restored(**options):
+        extractor = Extractor("fbank", mask="oracle", reconstruct="hmm-2d", **options)
+        return extractor.compute(CLEAN + bursts, clean=CLEAN)
+
+    clean = Extractor("fbank", reconstruct="none").compute(CLEAN)
+    paper = restored(hmm_evidence="subtraction")
+    assert np.abs(restored() - clean).mean() < 0.8 * np.abs(paper - clean).mean()
+    assert np.array_equal(restored(), restored(hmm_evidence="bound"))
+    for released in ({"kappa": 0.5}, {"prior": DATA / "stored/1/hmm.npz"}):
+        assert np.array_equal(
+            restored(**released), restored(**released, hmm_evidence="subtraction")
+        )
+
+
 def test_downsampling_is_equations_30_and_31():
     model = load_model(BUILT_IN / "hmm-8k.npz", FrontOptions(), "hmm")
     fine, coarse = downsampled(model, 8), downsampled(model, 2)
@@ -239,6 +267,20 @@ def test_subtraction_of_magnitudes_and_powers(tau, kept):
         heard, 0 * heard
     )
     assert np.exp(found - heard)[200, 0] == pytest.approx(kept, abs=0.02)
+
+
+def test_peaks_alone_have_no_valleys_and_no_depth():
+    ripple = 10 + 2 * np.cos(np.pi * 6 * (np.arange(23) + 0.5) / 23)[None]
+    extractor = Extractor("fbank", reconstruct="none", peak_isolation=True, peaks_alone=True)
+    peaks = np.maximum((ripple - 10) * np.sin(np.pi * 6 / 13), 0)
+    np.testing.assert_allclose(extractor.reconstruct(ripple), 10 + peaks - peaks.mean(), atol=1e-4)
+
+
+def test_a_fixed_noise_estimate_ignores_all_but_the_first_frames():
+    log_mel = np.repeat([[5.0], [8.0]], [10, 900], axis=0) * np.ones(23)
+    fixed, tracked = (Extractor(mask="subtraction", noise_frames=n) for n in (10, 0))
+    assert fixed.mask_from_log_mel(log_mel)[10:].all()
+    assert not tracked.mask_from_log_mel(log_mel)[-99:].any()
 
 
 def test_peak_isolation_keeps_the_contrast_of_peaks_alone():

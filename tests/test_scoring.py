@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import model_dir
 from scipy import integrate, special, stats
-from support import TOY, assert_same_tables, read_ark, wer, write_ark
+from support import TOY, assert_same_tables, read_ark, toy_speech, wer, write_ark
 
+from kaldi_mf import Extractor
 from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps, splice_taps
 from kaldi_mf.frontend.sources import LogMelSource
@@ -310,6 +311,34 @@ def test_em_writes_masks_and_better_words(mf, toy):
     )
     assert (masks == oracle).mean() > 0.8 and len(Path("words").read_text().splitlines()) == 10
     assert wer(log) < toy_wer(mf, toy, "--marginalise=none")
+
+
+def test_em_learns_the_spread_of_noise_that_speech_hides(rng):
+    from kaldi_mf.gmm.noise_spread import fit_noise_spread, log_density_over_mass
+
+    speech_means = rng.choice([-6.0, 1.0], (4000, 1, 3))
+    speech = speech_means[:, 0] + rng.normal(0, 1.5, (4000, 3))
+    for deviation in 0.4, 1.2:
+        heard = np.maximum(speech, rng.normal(0.3, deviation, speech.shape))
+        terms = log_density_over_mass((heard[:, None] - speech_means) / 1.5) - np.log(1.5)
+        spread = fit_noise_spread(heard, terms, np.ones((4000, 1)))
+        np.testing.assert_allclose(spread.mean, 0.3, atol=0.08)
+        np.testing.assert_allclose(spread.deviation, deviation, atol=0.08)
+
+
+def test_em_drops_bursts_that_its_start_kept(mf, rng):
+    speech = toy_speech()
+    bursts = np.resize(np.repeat(rng.lognormal(0, 0.9, 99), 1200), len(speech))
+    noisy = speech + bursts * rng.normal(0, speech.std() / 8, len(speech))
+    log_mel, oracle = Extractor("fbank", mask="oracle", reconstruct="none").compute_with_mask(
+        noisy, clean=speech
+    )
+    wrong = []
+    for iterations in 0, 1:
+        tables = write_ark("fbank", {"a": log_mel}), "ark:masks", "ark,t:words"
+        mf("gmm-estimate-mask", f"--num-iters={iterations}", TOY, *tables)
+        wrong.append((read_ark("masks")["a"] > oracle).sum())
+    assert wrong[1] < wrong[0] / 2
 
 
 def test_a_conf_for_plain_features_does_not_disarm_the_scorer(mf, toy):

@@ -81,14 +81,15 @@ def test_streams_on_threads_share_one_extractor():
 
 @pytest.mark.parametrize("mask", ["neural", "chi2"])
 def test_state_neither_grows_nor_drifts(mask):
-    stream, period = Extractor(mask=mask, dither=0).stream(), AUDIO[:32000]
+    stream, period = Extractor("fbank", mask=mask, dither=0).stream(), AUDIO[:32000]
     outputs, sizes = [], []
     for _ in range(40):
         stream.accept_waveform(period)
         outputs.append(stream.take()[0])
         sizes.append(len(pickle.dumps(stream)))
     assert sizes[-1] < sizes[10] + 100
-    np.testing.assert_allclose(outputs[-1], outputs[15], atol=0.01)
+    # In 8 bits, the least change in the running means moves some roundings.
+    assert np.abs(outputs[-1] - outputs[15]).mean() < (0.05 if mask == "neural" else 1e-4)
 
 
 @pytest.mark.parametrize(

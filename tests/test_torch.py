@@ -51,12 +51,13 @@ def test_an_item_gets_in_a_batch_what_it_gets_alone(online, padding):
 
 @pytest.mark.parametrize("online", [False, True])
 @pytest.mark.parametrize(("rate", "bins"), [(16000, 80), (8000, 23)])
-def test_it_gives_what_the_extractor_gives_from_kaldis_log_mel(online, rate, bins):
+def test_it_gives_what_the_extractor_gives_from_kaldis_log_mel(unrounded, online, rate, bins):
     options = {"num_mel_bins": bins, "online": online, "strength": 0.8}
     plain = Extractor("fbank", sample_frequency=rate, num_mel_bins=bins, reconstruct="none")
     log_mel = plain.compute(AUDIO)
     found = Enhancer("kaldi", sampling_rate=rate, **options)(torch.tensor(log_mel[None]))[0]
-    expected = Extractor("fbank", sample_frequency=rate, **options).reconstruct(log_mel)
+    extractor = Extractor("fbank", sample_frequency=rate, mask_model=unrounded[online], **options)
+    expected = extractor.reconstruct(log_mel)
     np.testing.assert_allclose(found, expected, atol=0.005)
 
 

@@ -5,7 +5,7 @@ import kaldiio
 import numpy as np
 import pytest
 import soundfile
-from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
+from support import TOY, noisy_speech, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
 from kaldi_mf.gmm.diagonal import DiagonalScorer
@@ -97,9 +97,7 @@ def test_classical_masks_train(mf, corpus, kind):
     assert mask[oracle == 1].mean() > mask[oracle == 0].mean() + 0.3
 
 
-def test_training_is_seeded_and_resumes(mf, corpus, monkeypatch):
-    optional("torch")
-    monkeypatch.setattr("kaldi_mf.training.general._HELD_OUT_BATCHES", 1)
+def test_training_is_seeded_and_resumes(mf, corpus, hasty_training):
     command = "train-mask", "--noise=noise", "--steps=2", "data"
     mf(*command, "--checkpoint=state", "first")
     mf(*command, "second")
@@ -109,8 +107,7 @@ def test_training_is_seeded_and_resumes(mf, corpus, monkeypatch):
 
 
 @pytest.mark.parametrize("online", [False, True])
-def test_adaptation_through_the_model_helps(mf, alignments, online):
-    optional("torch")
+def test_adaptation_through_the_model_helps(mf, alignments, hasty_training, online):
     # One synthetic voice teaches little about the other, so each "speaker" here has both.
     Path("data/utt2spk").write_text("".join(f"{key} {key[4]}\n" for key in alignments))
     flags = f"--model-dir={TOY}", "--ali=ark:ali", f"--online={online}"
@@ -120,8 +117,7 @@ def test_adaptation_through_the_model_helps(mf, alignments, online):
     assert not np.allclose(ours, Extractor(online=online).compute(noisy_speech()))
 
 
-def test_adaptation_never_writes_a_worse_model(mf, corpus, monkeypatch):
-    optional("torch")
+def test_adaptation_never_writes_a_worse_model(mf, corpus, hasty_training, monkeypatch):
     # A negative rate climbs the loss.
     monkeypatch.setattr("kaldi_mf.cli.adapt._RATE", -0.3)
     log = mf("adapt", "--noise=noise", "--steps=4", "data", "adapted")
@@ -148,8 +144,7 @@ def test_adaptation_checks_its_inputs_before_it_trains(mf, alignments):
     assert not Path("adapted").exists()
 
 
-def test_a_network_of_the_first_release_can_still_be_adapted(mf, corpus):
-    optional("torch")
+def test_a_network_of_the_first_release_can_still_be_adapted(mf, corpus, hasty_training):
     mf("adapt", "--noise=noise", "--steps=1", "--mask-model=0.1", "--compile", "data", "adapted")
     assert '"version": 1' in str(np.load("adapted")["header"])
     ours, released = (

@@ -5,6 +5,7 @@ Everything goes through the executables, and is kept in the work directory for t
 
 import argparse
 import hashlib
+import re
 import shlex
 import shutil
 import subprocess
@@ -17,6 +18,8 @@ import numpy as np
 
 from kaldi_mf.frontend.context import apply_taps, delta_taps
 from kaldi_mf.tuning.comparison import paired_interval, word_errors
+
+_NOISE_PARTS = {"train": "all", "dev": "first-half", "test": "second-half"}
 
 
 def run(program: str, *arguments: object) -> None:
@@ -100,6 +103,18 @@ class Experiment:
         """The rspecifier of the archive that a program writes."""
         return f"ark:{self.file(program, *arguments, form='ark:')}"
 
+    def alignments(self, model: Model, data: Path) -> str:
+        """The rspecifier of the training alignments, under the keys of a noisy copy."""
+
+        def write(path: Path) -> None:
+            clean = read_table(model.folder / "ali.txt")
+            with path.open("w") as file:
+                for key in read_table(data / "text"):
+                    source = re.sub(r"^.*?_.?\d+-", "", key)  # Less its noise and SNR.
+                    print(key, *clean[source], file=file)
+
+        return f"ark,t:{self._made(write, 'alignments', model, data)}"
+
     def noise_folder(self, use: str, names: Sequence[str]) -> Path:
         """Some of the noises, for `use` train or eval."""
         folder = self.work / "noise" / "-".join([use, *names])
@@ -114,10 +129,23 @@ class Experiment:
         folder = self.work / corpus / "-".join([part, *noises, snrs])
         if not (folder / "spk2utt").exists():
             noise = self.noise_folder("train" if part == "train" else "eval", noises)
-            share = {"train": "all", "dev": "first-half", "test": "second-half"}[part]
-            flags = f"--noise={noise}", f"--noise-part={share}", f"--snrs={snrs}"
+            flags = f"--noise={noise}", f"--noise-part={_NOISE_PARTS[part]}", f"--snrs={snrs}"
             run("mf-mix-noise", *flags, self.work / corpus / part, folder)
         return folder
+
+    def benchmark(self, corpus: str) -> tuple[Model, Path]:
+        """The model and the noisy set of docs/benchmark.md."""
+        folder = self.work / corpus / f"{self.part}-benchmark"
+        if not (folder / "spk2utt").exists():
+            flags = f"--noise={self.data}/noise/eval", f"--noise-part={_NOISE_PARTS[self.part]}"
+            run(
+                "mf-mix-noise",
+                *flags,
+                "--snrs=20,15,10,5,0",
+                self.data / corpus / self.part,
+                folder,
+            )
+        return Model(self.data / corpus / "models/mfcc", "mfcc", speakers=True), folder
 
     def log_mel(self, model: Model, data: Path) -> str:
         """The data's plain log-Mel."""

@@ -82,20 +82,7 @@ def made_noises(speech: list[np.ndarray], rng: np.random.Generator) -> dict[str,
 
 def decoded(path: Path) -> np.ndarray:
     """Any recording, as one channel at 16 kHz."""
-    command = [
-        "ffmpeg",
-        "-v",
-        "error",
-        "-i",
-        path,
-        "-ac",
-        "1",
-        "-ar",
-        str(RATE),
-        "-f",
-        "f32le",
-        "-",
-    ]
+    command = ["ffmpeg", "-v", "error", "-i", path, *f"-ac 1 -ar {RATE} -f f32le -".split()]
     return np.frombuffer(subprocess.run(command, check=True, capture_output=True).stdout, "f4")
 
 

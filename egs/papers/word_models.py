@@ -139,7 +139,7 @@ class WordModels:
             self.alignments[key] = chain[_viterbi(scores[key], skips)]
 
     def _update(self, gaussians: int) -> None:
-        """As in Aurora-2, silence has twice the Gaussians of a word's state, unless that has one."""
+        """As in Aurora-2, silence has twice the Gaussians of a word's state, if that has many."""
         aligned = np.concatenate([self.alignments[key] for key in self.features])
         stays = np.append(aligned[1:] == aligned[:-1], False)
         for pdf, mixture in enumerate(self.mixtures):

@@ -87,7 +87,7 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         network,
         corpus,
         front.options,
-        Schedule(options.learning_rate or _RATE, seconds, options.steps),
+        Schedule(options.learning_rate or _RATE, seconds, options.steps, revives=True),
         portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
     )

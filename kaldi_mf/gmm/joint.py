@@ -1,6 +1,10 @@
 """Mask and transcript by generalised EM (Kim et al., section 2.2.1).
 
 The E step is eq. 8's: state posteriors over all the graph's hypotheses, not only the best.
+
+The paper's M step keeps the cells that those states can explain. But a note of music that has
+passed for a word is explained by that word, and stays. So by default the M step learns the spread
+of the noise instead, and keeps the cells that rise above that.
 """
 
 from dataclasses import dataclass
@@ -13,6 +17,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.log_mel_form import LogMelForm
+from kaldi_mf.gmm.noise_spread import fit_noise_spread, log_density_over_mass
 from kaldi_mf.gmm.posteriors import StatePosteriors
 from kaldi_mf.gmm.scorers.base import Scorer
 from kaldi_mf.gmm.search import Search
@@ -28,9 +33,10 @@ class JointOptions:
 
     num_iters: int = option(1, "Iterations of EM; 0 decodes with the starting mask", low=0, high=99)
     em_alpha: float = option(
-        0.01,
-        "A cell is drowned if its states give this little chance of as much",
-        low=1e-9,
+        0.0,
+        "Use the paper's M step: a cell is drowned if its states give this little chance of as "
+        "much, such as 0.01",
+        low=0,
         high=0.5,
     )
     em_states: int = option(3, "Competing states weighed for each frame", low=1, high=100)
@@ -38,6 +44,9 @@ class JointOptions:
 
 class Confidence(Protocol):
     """The steps of the confidence mask (section 2.2.2). Each gives frames × channels."""
+
+    def posterior_snr(self, observed: Observation, /) -> Array:
+        """The log of the observed power over that of the noise."""
 
     def above_floor(self, observed: Observation, /) -> Array:
         """The cells that stand clear of the noise."""
@@ -80,6 +89,7 @@ class JointEstimator:
         self.scorer = scorer
         self.confidence = confidence
         self.options = options
+        self.exponent = scorer.front.exponent
         self.acoustic_scale = search.options.acoustic_scale
         self.posteriors = StatePosteriors(search.graph, scorer.model.num_pdfs)
 
@@ -91,20 +101,35 @@ class JointEstimator:
         return mask.astype(np.float32)
 
     def next_mask(self, result: Result, chain: Chain) -> Array:
-        """One iteration of EM: the cells that the likely states can explain."""
-        assert result.mask is not None
+        """One iteration of EM."""
+        maximise = self._explained if self.options.em_alpha else self._above_noise
         form = self.scorer.log_mel_form(result, chain)
+        kept = maximise(form, result, *self._expect(result, chain))
+        # Noise that happens to fit a state is still noise, so the floor keeps its say.
+        above = self.confidence.above_floor(Observation(result.noisy))
+        return self.confidence.where_active(kept & above).astype(np.float32)
+
+    def _above_noise(
+        self, form: LogMelForm, result: Result, gaussians: Array, weights: Array
+    ) -> Array:
+        deviations = np.sqrt(form.variances()[gaussians])
+        scores = (result.noisy[:, None] - form.means(gaussians)) / deviations
+        speech_terms = log_density_over_mass(scores) - np.log(self.exponent * deviations)
+        snr = self.confidence.posterior_snr(Observation(result.noisy))
+        return snr > fit_noise_spread(snr, speech_terms, weights).ceiling()
+
+    def _explained(
+        self, form: LogMelForm, result: Result, gaussians: Array, weights: Array
+    ) -> Array:
+        assert result.mask is not None
         reliable = result.mask > self.scorer.options.threshold
-        gaussians, weights = self._expect(result, chain)
         explained = np.empty_like(reliable)
         for start in range(0, len(reliable), _BLOCK_FRAMES):
             rows = slice(start, start + _BLOCK_FRAMES)
-            explained[rows] = self._maximise(
+            explained[rows] = self._within_intervals(
                 form, result.noisy[rows], reliable[rows], gaussians[rows], weights[rows]
             )
-        # Noise that happens to fit a state is still noise, so the floor keeps its say.
-        above = self.confidence.above_floor(Observation(result.noisy))
-        return self.confidence.where_active(explained & above).astype(np.float32)
+        return explained
 
     def _expect(self, result: Result, chain: Chain) -> tuple[Array, Array]:
         """The likeliest states' best Gaussians, and their posteriors; both frames × states."""
@@ -120,7 +145,7 @@ class JointEstimator:
         gaussians = np.take_along_axis(np.concatenate(best_gaussians), likeliest, axis=1)
         return gaussians, weights / weights.sum(axis=1, keepdims=True)
 
-    def _maximise(
+    def _within_intervals(
         self, form: LogMelForm, noisy: Array, reliable: Array, gaussians: Array, weights: Array
     ) -> Array:
         """Eq. 10. As printed, eq. 12 takes the interval's highest density, and no cell would be

@@ -33,6 +33,7 @@ class Estimator(ABC):
     median_frames: ClassVar[int] = 1  # The default size of the median filter.
     threshold: ClassVar[float] = 0.5  # The default for a binary mask.
     serves_strength: ClassVar[bool] = False
+    exact: ClassVar[bool] = False  # Whether the mask is known, and not estimated.
 
     @property
     def gives_gain(self) -> bool:

@@ -22,6 +22,9 @@ class NoiseTracker:
     noise_margin: float = option(7.0, "Cells this near the floor are noise, in dB", low=0, high=99)
     noise_memory: float = option(0.7, "Time constant of the noise mean, in s", low=0.01, high=1e3)
     noise_smoothing: int = option(6, "Frames averaged before the floor is taken", low=1, high=99)
+    noise_frames: int = option(
+        0, "Do not track: the noise is the mean of this many first frames", low=0
+    )
 
     def log_power(self, observed: Observation, front: FrontEnd) -> Array:
         """The log power of the noise in each Mel cell, from both past and future."""
@@ -34,6 +37,9 @@ class NoiseTracker:
         run = CausalNoise(self, front)
         reach = self.noise_smoothing // 2
         power = np.exp(log_power, dtype=float)
+        if self.noise_frames:
+            fixed = np.log(power[: self.noise_frames].mean(axis=0), dtype=np.float32)
+            return np.tile(fixed, (len(power), 1))
         padded = np.pad(power, ((self.noise_smoothing, reach), (0, 0)), mode="symmetric")
         smooth = np.log(run.smooth(padded)[-len(power) :])
         floor = np.minimum(run.floor(smooth), RunningFloor(run.floor.rise)(smooth[::-1])[::-1])

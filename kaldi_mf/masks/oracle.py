@@ -1,6 +1,7 @@
 """The true mask, from the clean signal (Borgström and Alwan eq. 42, Jančovič and Köküer eq. 4)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True, kw_only=True)
 class OracleMask(Estimator):
+    exact: ClassVar[bool] = True
     oracle_snr: float = option(
         0.0, "oracle: reliable above this local SNR, in dB", low=-99, high=99
     )

@@ -44,7 +44,7 @@ class Pipeline:
         if self._gains_alone:
             self.estimator = replace(self.estimator, strength=settings.strength)
         self.reconstructions = {
-            name: make(**parts, threshold=self.threshold)
+            name: make(**parts, threshold=self.threshold, exact_mask=self.estimator.exact)
             for name, make in settings.make_reconstruction.items()
         }
 
@@ -88,8 +88,8 @@ class Pipeline:
         estimate = Estimate(noisy) if mask is None else self.reconstructions[method](observed, mask)
         log_mel = estimate.log_mel
         if self.settings.peaks.peak_isolation:
-            log_mel = self.settings.peaks(log_mel)
-        if log_mel is not noisy:
+            log_mel = self.settings.peaks(log_mel, noisy)
+        elif log_mel is not noisy:
             log_mel = np.minimum(log_mel, noisy, dtype=np.float32)
         noisy_energy = observed.log_energy
         energy = None

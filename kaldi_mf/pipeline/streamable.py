@@ -11,6 +11,7 @@ def check_streamable(settings: Settings) -> None:
         f"--reconstruct={method}": method not in ("auto", "ratio", "none"),
         "--lsa": settings.lsa.lsa,
         "--subtract-mean": settings.output.subtract_mean,
+        "--noise-frames": settings.tracker.noise_frames > 0,
         "a median filter": settings.finish.asks_for_median,
     }
     for name, used in blocked.items():

@@ -22,6 +22,7 @@ class Reconstruction(ABC):
     front: FrontEnd
     tracker: NoiseTracker
     threshold: float  # Methods that need a binary mask take the cells above this as reliable.
+    exact_mask: bool = False
 
     @abstractmethod
     def __call__(self, observed: Observation, mask: Array) -> Estimate: ...

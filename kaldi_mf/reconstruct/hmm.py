@@ -1,4 +1,9 @@
-"""HMM-based reconstruction across time, frequency or both (Borgström and Alwan, II and III)."""
+"""HMM-based reconstruction across time, frequency or both (Borgström and Alwan, II and III).
+
+The paper takes a drowned cell for the observation less the noise estimate, give or take κ. That
+forgives a mask that misses speech, but it puts speech back wherever noise outruns its estimate.
+With an exact mask it is far better to take the observation only for an upper bound.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +22,22 @@ from kaldi_mf.store import StoredModel, built_in, load_model
 
 _MAX_CELLS = 2**23  # States x cells in one pass.
 _MARGIN = 200
+_PAPERS_KAPPA = 0.6
+_PAPERS_FLOOR = 0.15
+
+
+def share_under(magnitudes: Array, chains: Chains) -> Array:
+    """How much of each state's cell lies under each magnitude, on a logarithmic scale.
+
+    `magnitudes` is frames × channels, and the result frames × channels × states.
+    """
+    lowest = chains.centroids[:, :1] / 2
+    highest = chains.centroids[:, -1:] * 2
+    edges = np.log(chains.edges.clip(lowest, highest))
+    widths = np.maximum(np.diff(edges), 1e-9)
+    shares = ((np.log(magnitudes)[..., None] - edges[:, :-1]) / widths).clip(0, 1)
+    shares[..., 0] += 1e-20  # For a cell that is quieter than any in training.
+    return shares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,9 +47,19 @@ class Hmm2d(Reconstruction):
 
     prior: str = option("", PRIOR_HELP)
     resolution: int = option(3, "hmm-*: bits of the quantisers", low=1, high=BITS)
-    kappa: float = option(0.6, "hmm-*: κ, the noise estimate's relative error", low=1e-3, high=99)
+    hmm_evidence: str = option(
+        "auto",
+        "hmm-*: what a drowned cell tells; auto is bound for --mask=oracle",
+        choices=("auto", "subtraction", "bound"),
+    )
+    kappa: float = option(
+        _PAPERS_KAPPA, "hmm-*, subtraction: κ, the noise's relative error", low=1e-3, high=99
+    )
     hmm_floor: float = option(
-        0.15, "hmm-*: share of the magnitude kept in frames without speech; 0 is off", low=0, high=1
+        _PAPERS_FLOOR,
+        "hmm-*, subtraction: share of the magnitude kept without speech; 0 is off",
+        low=0,
+        high=1,
     )
 
     @cached_property
@@ -46,23 +77,35 @@ class Hmm2d(Reconstruction):
         own = FrontEnd(self._model.front) if self._model.portable else self.front
         return own, Conversion(self.front, own), Conversion(own, self.front), LevelMeter(own)
 
+    @cached_property
+    def _bounded(self) -> bool:
+        if self.hmm_evidence != "auto":
+            return self.hmm_evidence == "bound"
+        tunes_subtraction = (self.kappa, self.hmm_floor) != (_PAPERS_KAPPA, _PAPERS_FLOOR)
+        released_prior = self.prior and "serves_bound" not in self._model.arrays
+        return self.exact_mask and not (tunes_subtraction or released_prior)
+
     def prepare(self) -> None:
         _ = self._chains
 
     def magnitudes(self, heard: Array, noise: Array, reliable: Array) -> Array:
-        """Eq. 10: the posterior mean of each cell's centroid."""
+        """Eq. 10: the posterior mean of each cell's centroid. All are frames × channels."""
         from kaldi_mf.reconstruct import hmm_kernels
 
         chains = self._chains
         evidence = hmm_kernels.evidence(heard, noise, reliable, chains.edges, self.kappa)
+        if self._bounded:
+            evidence = np.where(reliable[..., None], evidence, share_under(heard, chains))
         weights = np.ones_like(evidence)
         if self.across_time:
             hmm_kernels.weigh_in_time(evidence, reliable, chains.steady, chains.in_time, weights)
         if self.across_frequency:
             first = chains.steady[0]
             hmm_kernels.weigh_in_frequency(evidence, reliable, first, chains.in_frequency, weights)
-        # Eq. 27's product no longer sums to one.
-        return np.einsum("tmi,mi->tm", weights, chains.centroids) / weights.sum(axis=2)
+        weights /= weights.sum(axis=2, keepdims=True)  # Eq. 27's product no longer sums to one.
+        if self._bounded:  # The posterior is then wide, and the recogniser hears logarithms.
+            return np.exp(np.einsum("tmi,mi->tm", weights, np.log(chains.centroids)))
+        return np.einsum("tmi,mi->tm", weights, chains.centroids)
 
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
         own, inward, outward, meter = self._layout
@@ -79,7 +122,7 @@ class Hmm2d(Reconstruction):
             filled[start : start + step] = part[start - rows.start :][:step]
         reliable = mask > self.threshold
         log_mel = np.where(reliable, observed.log_mel, outward(np.log(filled) / scale + level))
-        if self.hmm_floor:
+        if self.hmm_floor and not self._bounded:
             silent = ~reliable.any(axis=1)
             drop = 2 * np.log(self.hmm_floor) / self.front.exponent
             log_mel[silent] = observed.log_mel[silent] + drop

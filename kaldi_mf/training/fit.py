@@ -2,7 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count, takewhile
 from pathlib import Path
@@ -19,12 +20,16 @@ from kaldi_mf.progress import progress
 from kaldi_mf.training.examples import FRAMES
 from kaldi_mf.training.listeners import Tensors
 from kaldi_mf.training.objective import Task
+from kaldi_mf.training.revival import revive
 
 _REPORT_SECONDS = 60
 _WARM_UP_STEPS = 40
 _DECAY_SHARE = 0.7  # The rate falls to nothing over this last part of the schedule.
 _CLIP_FRAMES = (30, 46, 70, 110)
 _REPEAT_AFTER = 40
+_WEIGHT_DECAY = 0.25  # With a tenth of this, the signal grows seventyfold through the layers.
+_REVIVAL_STEPS = 250
+_REVIVAL_SHARE = 0.6  # Of the schedule. A unit restarted later would have no time to learn.
 
 Drawn = list[tuple[Task, Tensors]]
 
@@ -36,6 +41,7 @@ class Schedule:
     rate: float
     seconds: float
     steps: int = 0
+    revives: bool = False  # Whether dead units are restarted, which pays only in long runs.
 
 
 @dataclass(frozen=True)
@@ -63,10 +69,15 @@ class Batching:
         return [(task, task.draw(size, int(frames))) for size, task in chosen]
 
 
-def losses(network: nn.Module, drawn: Drawn) -> Tensor:
-    """The full and the gentle loss, each a mean over the examples."""
+def _network_arguments(drawn: Drawn) -> tuple[Tensor, Tensor]:
     bands = torch.cat([batch["bands"] for _, batch in drawn])
     detail = torch.cat([batch["detail"] for _, batch in drawn])
+    return bands, detail
+
+
+def losses(network: nn.Module, drawn: Drawn) -> Tensor:
+    """The full and the gentle loss, each a mean over the examples."""
+    bands, detail = _network_arguments(drawn)
     with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu._is_avx512_bf16_supported()):
         dry, reverberant = network(bands, detail)
     sizes = [len(batch["bands"]) for _, batch in drawn]
@@ -84,11 +95,20 @@ def _is_hidden_matrix(name: str, weight: Tensor) -> bool:
     return weight.ndim == 2 and "taps" not in name and "out" not in name
 
 
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """They slow training down. The setting is the thread's, so it must not outlast the step."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 class Trainer:
     """Muon on the hidden matrices and Adam on the rest: about half the steps of Adam alone."""
 
     def __init__(self, network: nn.Module, batching: Batching, schedule: Schedule) -> None:
-        torch.set_flush_denormal(True)
         self.network = network
         self.batching = batching
         self.schedule = schedule
@@ -96,7 +116,9 @@ class Trainer:
         hidden = {name: part for name, part in weights.items() if _is_hidden_matrix(name, part)}
         rest = [part for name, part in weights.items() if name not in hidden]
         self.optimisers = [
-            torch.optim.Muon(hidden.values(), weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.Muon(
+                hidden.values(), weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+            ),
             torch.optim.AdamW(rest, betas=(0.9, 0.98), weight_decay=0),
         ]
         self.stateful: list[Any] = [network, *self.optimisers]
@@ -104,7 +126,12 @@ class Trainer:
         self.progress = 0.0
         self.started = 0.0
 
+    @_without_denormals()
     def step(self) -> Tensor:
+        due = self.steps % _REVIVAL_STEPS == 0 and self.progress < _REVIVAL_SHARE
+        if self.schedule.revives and due:
+            restarted = revive(self.network, *_network_arguments(self.batching.draw()))
+            log.info("Restarted %d dead units", restarted)
         loss = losses(self.network, self.batching.next_batch())
         self.network.zero_grad()
         loss.sum().backward()

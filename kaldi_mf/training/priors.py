@@ -101,6 +101,7 @@ class PriorTrainer:
         followed = np.ones(len(states), bool)
         followed[np.cumsum([len(stretch) for stretch in stretches]) - 1] = False
         return {
+            "serves_bound": np.array(True),  # Files of 0.1 lack this, and keep their features.
             "centroids": centroids.astype(np.float32),
             "visits": np.array([np.bincount(column, minlength=STATES) for column in states.T]),
             "in_time": _pair_counts(states[followed], states[np.roll(followed, 1)]),

@@ -61,7 +61,7 @@ class Scorer(ABC):
         self.options = options
         self.statics = Statics(front, output, recogniser.truncate)
         self.diagonal = DiagonalScorer(self.model)
-        self._front = front
+        self.front = front
         # A user's files are read at once, so that a bad one is not blamed on an utterance.
         self._own_prior = load_gmm_prior(options.prior, front) if options.prior else None
         self._mask_probs = None
@@ -94,7 +94,7 @@ class Scorer(ABC):
 
     @cached_property
     def _prior(self) -> GmmPrior:
-        return self._own_prior or load_gmm_prior("", self._front)
+        return self._own_prior or load_gmm_prior("", self.front)
 
     def log_mel_form(self, result: Result, chain: Chain, order: int = 0) -> LogMelForm:
         """The model on this utterance's log-Mel, or on its deltas of some order."""

@@ -1,0 +1,74 @@
+#!/usr/bin/env python3
+"""Mask probabilities (Jančovič and Köküer), with isolated digits for the Consonant Challenge."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from experiment import Errors, Experiment, Model, pooled, report
+
+FRONT = (
+    "--sample-frequency=8000 --num-mel-bins=26 --frame-length=32 --window-type=hamming "
+    "--use-power=false"
+)
+# The challenge's test sets 2 to 7, with their SNRs.
+CONDITIONS = {
+    "talker": -6,
+    "babble8": -2,
+    "shaped": -6,
+    "factory": 0,
+    "modulated": -6,
+    "babble3": -3,
+}
+ORACLE = "--mask=oracle --oracle-snr=-6"
+
+
+class Systems:
+    """One mask in some noises. The mask probabilities are trained in the same noises."""
+
+    def __init__(self, experiment: Experiment, mask: str, conditions: Mapping[str, int]) -> None:
+        self.experiment = experiment
+        self.mask = mask
+        noisy = experiment.noisy
+        self.tests = [noisy("isolated", [noise], str(snr)) for noise, snr in conditions.items()]
+        snrs = ",".join(map(str, sorted(set(conditions.values()))))
+        self.training = noisy("isolated", list(conditions), snrs, "train")
+
+    def _probabilities(self, model: Model) -> Path:
+        experiment, data = self.experiment, self.training
+        tables = experiment.log_mel(model, data), experiment.masks(model, data, self.mask)
+        flags = f"--model-feats={model.kind}", "--reconstruct=subtraction"
+        alignments = experiment.alignments(model, data)
+        return experiment.file("mf-gmm-train-mask-probs", *flags, model.folder, *tables, alignments)
+
+    def errors(self, model: Model, mode: str, probabilities: bool = False) -> Errors:
+        """Over all the noises."""
+        flags = f"--marginalise={mode} --delta-mask=static --reconstruct=subtraction"
+        if probabilities:
+            flags += f" --mask-probs={self._probabilities(model)}"
+        masks = [self.experiment.masks(model, data, self.mask) for data in self.tests]
+        tests = zip(self.tests, masks, strict=True)
+        return pooled(*(self.experiment.marginalise(model, *test, flags) for test in tests))
+
+
+def compare(name: str, systems: Systems, models: Sequence[Model]) -> None:
+    """Tables 1 and 2, or table 3."""
+    ff, both = models
+    errors = systems.errors
+    report(f"{name}: log-Mel beside FF", errors(both, "plain"), errors(ff, "plain"))
+    report(f"{name}: the bound", errors(both, "bounded"), errors(both, "plain"))
+    for model, mode in (ff, "plain"), (both, "plain"), (both, "bounded"):
+        claim = f"{name}: mask probabilities, {model.kind}, {mode}"
+        report(claim, errors(model, mode, probabilities=True), errors(model, mode))
+
+
+def main() -> None:
+    """Each word has three states for each of about three phones."""
+    experiment = Experiment(__doc__)
+    shape = {"states": lambda word: 9, "gaussians": 24, "deltas": True, "cmn": False}
+    models = [experiment.train(k, "isolated", k, FRONT, **shape) for k in ("ff", "ff+fbank")]
+    compare("Oracle", Systems(experiment, ORACLE, CONDITIONS), models)
+    compare("Onset", Systems(experiment, "--mask=onset", {"shaped": CONDITIONS["shaped"]}), models)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""How far the noise strays from its tracked level, learned by EM from the recogniser's states.
+
+A cell holds the louder of speech and noise (Varga and Moore, 1990). The states say where speech
+is too quiet to be the louder one, and those cells show what the noise can do: music, unlike hiss,
+has notes far above its own floor. All values are in nepers of power.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_mf.arrays import Array, sigmoid
+
+_ITERATIONS = 4
+_LEAST_VARIANCE = 0.05
+# Chosen on the dev sets.
+_STEADY_DEVIATION = 0.4  # That of hiss, for which the starting mask already allows.
+_DEVIATIONS = 4.5
+
+
+def log_density_over_mass(scores: Array) -> Array:
+    """log(φ(z) / Φ(z)): how likely a standard normal is to be at z, given that it is not above."""
+    from scipy.special import log_ndtr
+
+    return -(scores**2 + np.log(2 * np.pi)) / 2 - log_ndtr(scores)
+
+
+@dataclass(frozen=True)
+class NoiseSpread:
+    """A Gaussian for each channel, of the noise's log power over its tracked level."""
+
+    mean: Array
+    deviation: Array
+
+    def ceiling(self) -> Array:
+        """For each channel, the level under which a cell may well be noise."""
+        return self.mean + _DEVIATIONS * (self.deviation - _STEADY_DEVIATION)
+
+    def moments(self, snr: Array, speech_terms: Array, weights: Array) -> tuple[Array, Array]:
+        """The E step: the noise's expected value and square in each cell, frames × channels.
+
+        `snr` is the observation over the tracked noise, frames × channels. `weights` is the
+        posteriors of some states, frames × states. `speech_terms` is the log of each one's
+        density over its mass at the observation, frames × states × channels.
+        """
+        scores = (snr - self.mean) / self.deviation
+        noise_terms = log_density_over_mass(scores)
+        log_odds = speech_terms - (noise_terms - np.log(self.deviation))[:, None]
+        speech_louder = np.einsum("tk,tkc->tc", weights, sigmoid(log_odds))
+
+        # Under speech, the noise is its Gaussian cut off at the observation.
+        ratio = np.exp(noise_terms)
+        hidden_mean = self.mean - self.deviation * ratio
+        hidden_variance = self.deviation**2 * np.maximum(1 - scores * ratio - ratio**2, 0)
+        value = speech_louder * hidden_mean + (1 - speech_louder) * snr
+        square = speech_louder * (hidden_variance + hidden_mean**2) + (1 - speech_louder) * snr**2
+        return value, square
+
+
+def fit_noise_spread(snr: Array, speech_terms: Array, weights: Array) -> NoiseSpread:
+    """For one utterance. NoiseSpread.moments describes the arguments."""
+    channels = snr.shape[1]
+    spread = NoiseSpread(np.zeros(channels), np.ones(channels))
+    for _ in range(_ITERATIONS):
+        value, square = spread.moments(snr, speech_terms, weights)
+        mean = value.mean(axis=0)
+        variance = square.mean(axis=0) - mean**2
+        pooled = (variance + variance.mean()) / 2  # One utterance says little about one channel.
+        spread = NoiseSpread(mean, np.sqrt(np.maximum(pooled, _LEAST_VARIANCE)))
+    return spread
