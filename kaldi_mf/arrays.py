@@ -57,7 +57,7 @@ def warn_of_scale(samples: Array, stacklevel: int) -> None:
 
 
 def checked_matrix(values: ArrayLike, what: str) -> Array:
-    """Finite float32, frames x channels. `what` names it in an error."""
+    """Finite float32, frames × channels. `what` names it in an error."""
     array = _numeric(values, what)
     if array.ndim != 2:
         raise MfError(f"{what} must be a frames x channels matrix, not of shape {array.shape}")

@@ -9,9 +9,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.options import options_of
-from kaldi_mf.pipeline.settings import (
-    Settings,
-)
+from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
 from kaldi_mf.synthesis.channel import ChannelSource, Recording
@@ -49,7 +47,7 @@ class AudioFilter:
         return self._pipelines[rate]
 
     def blocks(self, samples: Recording, rate: float) -> Iterator[Array]:
-        """From a whole recording, samples x channels, to the same in blocks of float32."""
+        """From a whole recording, samples × channels, to the same in blocks of float32."""
         pipeline = self.pipeline(rate)
         channels = [
             enhanced_pieces(pipeline, ChannelSource(pipeline.front, samples, channel))
@@ -58,7 +56,7 @@ class AudioFilter:
         return (np.stack(pieces, axis=1) for pieces in zip(*channels, strict=True))
 
     def live(self, blocks: Iterable[Array], rate: float, channels: int) -> Iterator[Array]:
-        """Each block of samples x channels gives the output that it makes ready."""
+        """Each block of samples × channels gives the output that it makes ready."""
         streams = [Stream(self.pipeline(rate), features=False, audio=True) for _ in range(channels)]
 
         def ready() -> Array:

@@ -19,10 +19,7 @@ from kaldi_mf.io.arguments import read_config
 from kaldi_mf.keywords import extractor_keywords, signature_of
 from kaldi_mf.options import Option, checked_values, in_keywords
 from kaldi_mf.pipeline.run import masked, reconstructed
-from kaldi_mf.pipeline.settings import (
-    ALL_OPTIONS,
-    Settings,
-)
+from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
 
@@ -81,7 +78,7 @@ class Extractor:
         clean: ArrayLike | None = None,
         noise: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
-        """The same features, and the mask: frames x Mel bins in [0, 1], where 1 is reliable."""
+        """The same features, and the mask: frames × Mel bins in [0, 1], where 1 is reliable."""
         with in_keywords(_KEYWORDS):
             source = self._source(samples, clean, noise, sample_rate, from_audio=True)
             result = reconstructed(self._pipeline, source, want_mask=True)

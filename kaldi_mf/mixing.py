@@ -18,11 +18,13 @@ def active_power(speech: Array, rate: int) -> float:
 
 
 def looped(samples: Array, start: int, length: int) -> Array:
+    """`length` samples from `start` on, going round as often as needed."""
     if start + length <= len(samples):
         return samples[start : start + length]
     return np.resize(np.concatenate([samples[start:], samples[:start]]), length)
 
 
 def scaled_to_snr(noise: Array, speech_power: float, snr: float) -> Array:
+    """The noise, with its power `snr` dB under that of the speech."""
     power = float(noise.var())
     return noise * (float(np.sqrt(speech_power / power / 10 ** (snr / 10))) if power else 0.0)

@@ -46,6 +46,7 @@ class LogHandler(logging.StreamHandler):
     """Writes to stderr, above any bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Writes the line without breaking a bar."""
         if not _wants_bars():
             super().emit(record)
             return

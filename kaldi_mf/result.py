@@ -10,7 +10,7 @@ from kaldi_mf.arrays import Array
 
 @dataclass(frozen=True)
 class Result:
-    """Matrices are frames x Mel channels, and energies have one value a frame."""
+    """Matrices are frames × Mel channels, and energies have one value a frame."""
 
     noisy: Array
     log_mel: Array
@@ -18,11 +18,10 @@ class Result:
     noisy_energy: Array | None = None
     log_energy: Array | None = None
     variance: Array | None = None
-    band_gains: Array | None = (
-        None  # The network's gains on power, where they alone made `log_mel`.
-    )
+    band_gains: Array | None = None  # The network's, on power, where they alone made `log_mel`.
 
     def rows(self, rows: slice) -> "Result":
+        """Some of its frames."""
         parts = {name: part[rows] for name, part in vars(self).items() if part is not None}
         return replace(self, **parts)
 

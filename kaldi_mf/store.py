@@ -44,6 +44,8 @@ _DEFINING = (
 
 @dataclass(frozen=True)
 class StoredModel:
+    """A model file's contents. `front` is the front end that it was trained for."""
+
     kind: str
     front: FrontOptions
     arrays: Mapping[str, Array]
@@ -52,6 +54,7 @@ class StoredModel:
     architecture: Mapping[str, Any] | None = None  # Of a network.
 
     def save(self, path: str | Path) -> None:
+        """Writes the file whole, in the oldest version that can hold it."""
         header: dict[str, Any] = {
             "version": 1,
             "kind": self.kind,
@@ -81,10 +84,12 @@ class StoredModel:
         return values
 
     def require(self, condition: bool, cause: str) -> None:
+        """Unless `condition` holds, reports the file as damaged."""
         if not condition:
             raise MfError(f"{self.path} is damaged: {cause}")
 
     def made_portable(self) -> "StoredModel":
+        """The same model, free to serve any front end."""
         return replace(self, portable=True)
 
 
@@ -120,7 +125,8 @@ def _read(path: str | Path) -> StoredModel:
         )
     front = FrontOptions(**checked_values(header["front"], options_of(FrontOptions)))
     architecture = dict(header["architecture"]) if header["version"] > 1 else None
-    kind, portable = str(header["kind"]), bool(header["portable"])
+    kind = str(header["kind"])
+    portable = bool(header["portable"])
     return StoredModel(kind, front, arrays, portable, str(path), architecture)
 
 

@@ -48,7 +48,8 @@ class Stream:
         self._samples = np.concatenate([self._samples, chunk.astype(np.float32)])
         if self._synthesiser:
             self._synthesiser.add_samples(chunk)
-        total, options = self._dropped + len(self._samples), self._options
+        total = self._dropped + len(self._samples)
+        options = self._options
         first_end = framing.first_sample(0, options) + options.window_size
         self._advance(1 + (total - first_end) // options.window_shift)
 
@@ -65,7 +66,8 @@ class Stream:
         """The features and the mask of the frames that became ready since the last call."""
         if not self._keeps_features:
             raise MfError("this stream keeps no features; start one with stream(features=True)")
-        features, mask = np.concatenate(self._features), np.concatenate(self._masks)
+        features = np.concatenate(self._features)
+        mask = np.concatenate(self._masks)
         del self._features[1:], self._masks[1:]
         return features, mask
 
@@ -90,7 +92,8 @@ class Stream:
         # A window more than the next frame needs: at the end, edges may be mirrored.
         needed = framing.first_sample(self._analysed, self._options) - self._options.window_size
         drop = min(max(0, needed - self._dropped), len(self._samples))
-        self._samples, self._dropped = self._samples[drop:], self._dropped + drop
+        self._samples = self._samples[drop:]
+        self._dropped = self._dropped + drop
 
     def _keep(self, result: Result) -> None:
         if not len(result.log_mel) or result.mask is None:

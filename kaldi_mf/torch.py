@@ -53,9 +53,9 @@ class Enhancer(nn.Module):
     """Takes noise out of padded log-Mel, before any normalisation or SpecAugment.
 
     filters        whose features they are:
-                   "lhotse"   lhotse.Fbank's, batch x frames x bins
+                   "lhotse"   lhotse.Fbank's, batch × frames × bins
                    "kaldi"    those of Kaldi or torchaudio on the int16 scale, in the same shape
-                   "whisper"  Whisper's, with its scaling, batch x bins x frames
+                   "whisper"  Whisper's, with its scaling, batch × bins × frames
     strength       from 0 to 1; the default suits a recogniser that was trained on noise
     mask_model     a built-in network's name, or a file from mf-adapt
     online         use the low-latency network, to match what a stream will give
@@ -141,7 +141,7 @@ class Enhancer(nn.Module):
         return self._enhanced(by_frame, lengths.long()).transpose(bins_axis, 2)
 
     def _enhanced(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """Batch x frames x bins."""
+        """Batch × frames × bins."""
         scaling = _SCALINGS[self.filters]
         inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
         inside = inside[:, :, None]
@@ -160,4 +160,5 @@ class Enhancer(nn.Module):
         return torch.where(inside, restored.to(features.dtype), features)
 
     def extra_repr(self) -> str:
+        """What print() shows."""
         return f"filters={self.filters!r}, strength={self.strength}"

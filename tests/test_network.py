@@ -124,7 +124,7 @@ def test_running_means_are_the_obvious_sums(rng, online):
 def test_a_damaged_network_is_named(tmp_path):
     arrays = dict(np.load(network_path("", online=False)))
     damages = {
-        "graph": arrays | {"graph": arrays["graph"][:999]},
+        "graph": arrays | {"full_graph": arrays["full_graph"][:999]},
         "shape": arrays | {"output.bias": np.zeros(3)},
         "nan": arrays | {"output.bias": arrays["output.bias"] * np.nan},
         "missing": {name: array for name, array in arrays.items() if name != "position"},

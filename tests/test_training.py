@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -104,6 +105,15 @@ def test_training_is_seeded_and_resumes(mf, corpus, hasty_training):
     assert "Resuming from state at step 2" in mf(*command, "--checkpoint=state", "third")
     first, second, third = (np.load(name)["output.weight"] for name in ("first", "second", "third"))
     assert np.array_equal(first, second) and np.array_equal(first, third)
+
+
+def test_a_small_network_learns_from_a_teacher_as_well(mf, corpus, hasty_training):
+    command = "train-mask", "--noise=noise", "--steps=1", "--architecture=fast", "data"
+    logs = [mf(*command, *flags, "network") for flags in ([], ["--teacher=0.2"])]
+    alone, taught = (float(re.search(r"step 1, loss ([0-9.]+)", log)[1]) for log in logs)
+    assert taught < alone  # The teacher's targets are nearer the mixture than the truth is.
+    assert '"patch_bands": 4' in str(np.load("network")["header"])
+    mf.refuses(*command, "--teacher=network", "network", saying="both an input")
 
 
 @pytest.mark.parametrize("online", [False, True])

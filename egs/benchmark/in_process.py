@@ -18,7 +18,8 @@ def peer(rate: int, script: str) -> None:
     import kaldi_native_fbank as knf
 
     options = knf.MfccOptions()
-    options.frame_opts.samp_freq, options.frame_opts.dither = rate, 1.0
+    options.frame_opts.samp_freq = rate
+    options.frame_opts.dither = 1.0
     for samples in recordings(script):
         mfcc = knf.OnlineMfcc(options)
         mfcc.accept_waveform(rate, samples.tolist())

@@ -74,7 +74,8 @@ def many_archives(work: Path) -> None:
 def long_stream(audio: np.ndarray) -> None:
     from kaldi_mf import Extractor
 
-    stream, marks = Extractor(dither=0).stream(), {}
+    stream = Extractor(dither=0).stream()
+    marks = {}
     for minute in range(180):
         taken = []
         for chunk in np.split(audio[: 60 * RATE], 60):
@@ -82,7 +83,8 @@ def long_stream(audio: np.ndarray) -> None:
             taken.append(stream.take()[0])
         if minute in (4, 179):
             marks[minute] = np.vstack(taken), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    drift, growth = np.abs(marks[179][0] - marks[4][0]).max(), marks[179][1] - marks[4][1]
+    drift = np.abs(marks[179][0] - marks[4][0]).max()
+    growth = marks[179][1] - marks[4][1]
     print(f"A minute looped for three hours: drift {drift:.1g}, memory +{growth / 1024:.0f} MB")
 
 

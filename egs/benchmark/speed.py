@@ -46,7 +46,8 @@ def measure(command: str) -> tuple[float, float]:
 def commands(script: Path, rate: int, models: list[Path], work: str) -> dict[str, str]:
     loop = f"{sys.executable} {Path(__file__).with_name('in_process.py')}"
     kaldi = os.environ.get("KALDI_ROOT")
-    front, sink = f"--sample-frequency={rate} scp:{script}", "ark:/dev/null"
+    front = f"--sample-frequency={rate} scp:{script}"
+    sink = "ark:/dev/null"
     found = {"kaldi-native-fbank": f"{loop} peer {rate} {script}"}
     if kaldi:
         found["compute-mfcc-feats"] = f"{kaldi}/src/featbin/compute-mfcc-feats {front} {sink}"

@@ -36,7 +36,9 @@ def read_table(path: Path) -> dict[str, list[str]]:
 
 class Benchmark:
     def __init__(self, corpus: Path, model: str, work: Path) -> None:
-        self.corpus, self.model, self.work = corpus, corpus / "models" / model, work
+        self.corpus = corpus
+        self.model = corpus / "models" / model
+        self.work = work
         self.noisy = work / "noisy"
         confs = sorted(self.model.glob("*.conf"))
         if not confs:
@@ -45,7 +47,8 @@ class Benchmark:
         self.kind = {"ff": "ff", "ff_fbank": "ff+fbank"}.get(model, confs[0].stem)
 
     def prior(self, kind: str) -> Path:
-        path, train = self.work / f"{self.corpus.name}-{kind}.npz", self.corpus / "train"
+        path = self.work / f"{self.corpus.name}-{kind}.npz"
+        train = self.corpus / "train"
         if not path.exists():
             script = train / "wav.scp"
             if not script.exists():
@@ -66,7 +69,8 @@ class Benchmark:
         if flags.get("--prior") in ("gmm", "hmm"):
             flags["--prior"] = str(self.prior(flags["--prior"]))
         audio = f"scp:{Path(flags.pop('--denoised', self.noisy)) / 'wav.scp'}"
-        from_archive, em = flags.pop("--input", "") == "fbank", flags.pop("--em", None) is not None
+        from_archive = flags.pop("--input", "") == "fbank"
+        em = flags.pop("--em", None) is not None
         given = [self.config, *(f"{name}={value}" for name, value in flags.items())]
         front = [flag for flag in given if not flag.startswith(SCORER_FLAGS)]
         if flags.get("--mask") == "oracle":
@@ -74,7 +78,8 @@ class Benchmark:
         fbank, masks, scored = (
             f"ark:{self.work / name}.ark" for name in ("fbank", "masks", "scored")
         )
-        speakers, text = f"--utt2spk=ark:{self.noisy / 'utt2spk'}", f"ark,t:{self.work / 'text'}"
+        speakers = f"--utt2spk=ark:{self.noisy / 'utt2spk'}"
+        text = f"ark,t:{self.work / 'text'}"
 
         if self.kind in ("mfcc", "fbank") and not (from_archive or em or "--marginalise" in flags):
             run(f"mf-compute-{self.kind}-feats", *front, audio, scored)
@@ -103,8 +108,10 @@ class Benchmark:
 
     def rates(self, method: str) -> dict[str, float]:
         """For all, each noise and each SNR. An utterance with no output counts as deleted."""
-        heard, conditions = self.transcribe(method), read_table(self.noisy / "utt2cond")
-        errors, words = defaultdict(int), defaultdict(int)
+        heard = self.transcribe(method)
+        conditions = read_table(self.noisy / "utt2cond")
+        errors = defaultdict(int)
+        words = defaultdict(int)
         for key, reference in read_table(self.noisy / "text").items():
             wrong = kaldialign.edit_distance(reference, heard.get(key, []))["total"]
             noise, snr = conditions[key]

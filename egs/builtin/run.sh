@@ -39,7 +39,7 @@ stage() {
 stage stage1 --steps=2500 --learning-rate=0.004
 stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
 stage stage3 --steps=700 --learning-rate=0.002 --seed=4
-stage stage4 --steps=13000 --learning-rate=0.0015 --seed=5
+stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
 cp "$network" "$models/neural-0.2.npz"
 stage online --steps=750 --learning-rate=0.002 --seed=2 --online
 cp "$network" "$models/neural-online-0.2.npz"

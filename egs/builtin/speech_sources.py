@@ -15,7 +15,9 @@ NOT_SPEECH = ("silence", "beep", "2tone", "monkeys")
 LEAST_SNR_DB = 38
 LEAST_FALL_DB = 15  # In 40 ms. Echo fills the gaps between syllables, and slows every fall.
 # The drier a corpus is, the truer its targets.
-STUDIO_WEIGHT, READ_WEIGHT, CROWD_WEIGHT = 2.3, 1.5, 0.5
+STUDIO_WEIGHT = 2.3
+READ_WEIGHT = 1.5
+CROWD_WEIGHT = 0.5
 ABOVE_RUMBLE = butter(2, 150, "highpass", fs=RATE, output="sos")
 
 

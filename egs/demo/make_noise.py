@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-RATE, SECONDS = 16000, 10
+RATE = 16000
+SECONDS = 10
 
 white = np.random.default_rng(0).standard_normal(RATE * SECONDS)
 hertz = np.fft.rfftfreq(len(white), 1 / RATE)

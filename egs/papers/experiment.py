@@ -64,6 +64,7 @@ class Model:
     folder: Path
     kind: str
     speakers: bool = False
+    word_penalty: float = 0
 
     @property
     def config(self) -> str:
@@ -191,7 +192,7 @@ class Experiment:
         (model.folder / "delta_opts").write_text(f"--delta-order={2 * deltas}\n")
         data = self.work / corpus / "train"
         log_mel = self.log_mel(model, data)
-        plain = ["--reconstruct=none", "--verbose=-2", *flags.split()]
+        plain = ["--reconstruct=none", *flags.split()]
         if kind == "mfcc":
             statics = self.table(
                 "mf-compute-mfcc-feats", model.config, *plain, f"scp:{data}/wav.scp"
@@ -226,7 +227,8 @@ class Experiment:
         def transcribe(text: str) -> None:
             given = [model.config, *flags.split(), *_oracle_parts(data, flags)]
             run("mf-compute-mfcc-feats", *given, f"scp:{data}/wav.scp", features)
-            run("mf-decode", *_speakers(model, data), model.folder, features, text)
+            search = f"--word-ins-penalty={model.word_penalty}", *_speakers(model, data)
+            run("mf-decode", *search, model.folder, features, text)
 
         return self._errors(data, transcribe, "decode", model, flags)
 

@@ -1,6 +1,8 @@
 #!/usr/bin/env python3
 """HMM-based reconstruction and peak isolation (Borgström and Alwan), as on Aurora-2's set A."""
 
+from dataclasses import replace
+
 from aurora import NOISES, SNRS, train_aurora
 from experiment import Errors, Experiment, Model, report
 
@@ -38,6 +40,10 @@ def as_in_the_paper(experiment: Experiment) -> None:
     report("Peak isolation alone", decode(f"--reconstruct=none {PEAKS}", with_peaks), none)
     report("With the SPP mask", decode(f"{SPP} --reconstruct=hmm-2d {PEAKS}", with_peaks), spp)
     report("With the oracle", decode(f"{ORACLE} --reconstruct=hmm-2d {PEAKS}", with_peaks), both)
+
+    free, free_with_peaks = (replace(one, word_penalty=0) for one in (model, with_peaks))
+    flags = f"{SPP} --reconstruct=hmm-2d"
+    report("SPP, no word penalty", decode(f"{flags} {PEAKS}", free_with_peaks), decode(flags, free))
 
     vehicle = experiment.noisy("digits", ["street"], "10")
     coarse, fine = (

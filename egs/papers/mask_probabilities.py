@@ -34,7 +34,8 @@ class Systems:
         self.training = noisy("isolated", list(conditions), snrs, "train")
 
     def _probabilities(self, model: Model) -> Path:
-        experiment, data = self.experiment, self.training
+        experiment = self.experiment
+        data = self.training
         tables = experiment.log_mel(model, data), experiment.masks(model, data, self.mask)
         flags = f"--model-feats={model.kind}", "--reconstruct=subtraction"
         alignments = experiment.alignments(model, data)

@@ -11,24 +11,18 @@ from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.options import FrontOptions, OutputOptions
 from kaldi_mf.options import build, option, options_of, pick
-from kaldi_mf.pipeline.settings import (
-    FRONT_OPTIONS,
-    Settings,
-)
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.training.alignments import aligned_by_model, check_fit
-from kaldi_mf.training.corpus import (
-    LEAST_NOISE_SECONDS,
-    read_corpus,
-    read_noises,
-    require_seconds,
-)
+from kaldi_mf.training.corpus import LEAST_NOISE_SECONDS, read_corpus, read_noises, require_seconds
 
 _RATE = 1.5e-3
 
 
 @dataclass(frozen=True)
 class Adaptation:
+    """Where the noise and the recogniser come from."""
+
     noisy_data: str = option(
         "", "Data directory of noisy speech, with no transcripts; its pauses serve as --noise"
     )
@@ -52,14 +46,17 @@ def _noises(folder: str, noisy_data: str, pipeline: Pipeline) -> list[Array]:
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Checks every input before PyTorch is loaded, and then trains."""
     started = time.monotonic()
     data_dir, target = arguments
-    own, options = build(Adaptation, values), build(NetworkOptions, values)
+    own = build(Adaptation, values)
+    options = build(NetworkOptions, values)
     if bool(own.model_dir) != bool(own.ali):
         raise MfError("--model-dir and --ali go together: give both or neither")
     read = [own.ali, options.mask_model, *models.model_files(own.model_dir or data_dir, values)]
     check_target(target, data_dir, read)
-    recogniser, kind = None, "fbank"
+    recogniser = None
+    kind = "fbank"
     if own.model_dir:
         recogniser, kind, values = models.open_model(own.model_dir, values)
     pipeline = Pipeline(Settings.from_values(kind, pick(values, FrontOptions, OutputOptions)))

@@ -3,12 +3,7 @@
 from dataclasses import replace
 
 from kaldi_mf.audio_filter import AudioFilter, audio_settings
-from kaldi_mf.cli.inputs import (
-    CONF_OPTIONS,
-    JOBS,
-    SEGMENTS,
-    Jobs,
-)
+from kaldi_mf.cli.inputs import CONF_OPTIONS, JOBS, SEGMENTS, Jobs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.clashes import is_specifier, refuse_clashes
@@ -18,11 +13,7 @@ from kaldi_mf.jobs.enhancement import enhance_file, enhance_table
 from kaldi_mf.jobs.inputs import AudioOptions
 from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.options import build
-from kaldi_mf.pipeline.settings import (
-    ALL_OPTIONS,
-    MASK_OPTIONS,
-    RECONSTRUCTION_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 
 _STRENGTH = {"strength": replace(ALL_OPTIONS["strength"], default=GENTLE)}
 

@@ -9,19 +9,20 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.options import build, option, options_of
-from kaldi_mf.pipeline.settings import (
-    NamedFiles,
-)
+from kaldi_mf.pipeline.settings import NamedFiles
 
 
 @dataclass(frozen=True)
 class Export:
+    """Which network is exported, and from where it starts."""
+
     input: str = option("wav", "What the graph takes: samples or log-Mel", choices=("wav", "fbank"))
     online: bool = option(False, "Export the low-latency network, which carries a state")
     mask_model: str = option("", "File from mf-adapt or mf-train-mask; by default the built-in")
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Writes the graph whole, or not at all."""
     from kaldi_mf.network.export import standalone_graph
     from kaldi_mf.network.storing import exportable_network
 

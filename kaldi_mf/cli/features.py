@@ -15,9 +15,7 @@ from kaldi_mf.cli.inputs import (
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.jobs.extraction import Targets, extract
 from kaldi_mf.options import build, only
-from kaldi_mf.pipeline.settings import (
-    FRONT_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS
 
 
 def feature_tool(kind: str) -> Tool:

@@ -12,17 +12,11 @@ from kaldi_mf.gmm.joint import JointEstimator, JointOptions
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.writer import TableWriter
-from kaldi_mf.jobs.recognition import (
-    gather_results,
-    with_new_masks,
-)
+from kaldi_mf.jobs.recognition import gather_results, with_new_masks
 from kaldi_mf.masks.confidence import ConfidenceMask
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.options import build, options_of
-from kaldi_mf.pipeline.settings import (
-    FRONT_OPTIONS,
-    RECONSTRUCTION_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 

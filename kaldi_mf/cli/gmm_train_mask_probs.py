@@ -9,15 +9,9 @@ from kaldi_mf.gmm.mask_probs import MaskCounts
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Skip, integer_table
-from kaldi_mf.jobs.recognition import (
-    gather_results,
-)
+from kaldi_mf.jobs.recognition import gather_results
 from kaldi_mf.options import build, only
-from kaldi_mf.pipeline.settings import (
-    FRONT_OPTIONS,
-    MASK_OPTIONS,
-    RECONSTRUCTION_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 

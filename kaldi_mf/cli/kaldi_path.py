@@ -48,6 +48,7 @@ def _programs_to_add() -> list[str]:
 
 
 def main(argv: Sequence[str]) -> int:
+    """Prints the folder of stand-ins for Kaldi's programs, and returns the exit status."""
     if argv:
         asked = argv[0] in ("--help", "-h")
         print(_HELP, file=sys.stdout if asked else sys.stderr)

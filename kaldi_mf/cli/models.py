@@ -21,10 +21,7 @@ from kaldi_mf.io.arguments import read_config
 from kaldi_mf.io.lines import read_map
 from kaldi_mf.jobs.inputs import Inputs
 from kaldi_mf.options import build, only, option, options_of
-from kaldi_mf.pipeline.settings import (
-    NamedFiles,
-    Settings,
-)
+from kaldi_mf.pipeline.settings import NamedFiles, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 
 

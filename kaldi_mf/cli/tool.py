@@ -24,6 +24,8 @@ _LEVEL_NAMES = {logging.DEBUG: "VLOG", logging.INFO: "LOG"}
 
 @dataclass(frozen=True)
 class StandardOptions:
+    """Those of every Kaldi program."""
+
     config: str = option("", "File of options, one on each line; may be repeated")
     print_args: bool = option(True, "Print the command line on stderr")
     verbose: int = option(0, "1 or more logs every utterance; -1 logs only warnings")

@@ -12,27 +12,27 @@ from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.masks.noise import NoiseTracker
-from kaldi_mf.network.architecture import STANDARD
+from kaldi_mf.network.architecture import ARCHITECTURES
 from kaldi_mf.options import build, option, options_of
-from kaldi_mf.pipeline.settings import (
-    NamedFiles,
-)
+from kaldi_mf.pipeline.settings import NamedFiles
 from kaldi_mf.store import StoredModel
 from kaldi_mf.training.chi2 import train_chi2
-from kaldi_mf.training.corpus import (
-    Corpus,
-    read_corpus,
-    read_noises,
-)
+from kaldi_mf.training.corpus import Corpus, read_corpus, read_noises
 
 _RATE = 4e-3
 
 
 @dataclass(frozen=True)
 class MaskTraining:
+    """Which estimator is trained, and how."""
+
     type: str = option("neural", "The estimator to train", choices=("neural", "bayes", "chi2"))
     portable: bool = option(False, "Let the model serve any front end, as the built-in ones do")
     checkpoint: str = option("", "neural: save here every minute, and resume from here")
+    architecture: str = option(
+        "standard", "neural: the shape of a new network", choices=ARCHITECTURES
+    )
+    teacher: str = option("", "neural: also learn from this offline network, a file or a name")
     sharpen: float = option(1.0, "neural: finally scale the logits by this", low=0.1, high=10)
     bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
     bayes_components: int = option(3, "bayes: Gaussians in each class", low=1, high=64)
@@ -53,7 +53,8 @@ def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel,
     from kaldi_mf.training.bayes import train_bayes
     from kaldi_mf.training.examples import Examples
 
-    own, rng = build(MaskTraining, values), np.random.default_rng(front.options.seed)
+    own = build(MaskTraining, values)
+    rng = np.random.default_rng(front.options.seed)
     corpus = _corpus(data_dir, front, build(NetworkOptions, values))
     varied = {"general": own.portable, "synthetic_noise": own.synthetic_noise}
     parts = [
@@ -73,14 +74,16 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
     from kaldi_mf.training.fit import Schedule
     from kaldi_mf.training.general import train_general
 
-    own, options = build(MaskTraining, values), build(NetworkOptions, values)
+    own = build(MaskTraining, values)
+    options = build(NetworkOptions, values)
     if own.checkpoint:
-        check_target(own.checkpoint, data_dir, [options.mask_model])
+        check_target(own.checkpoint, data_dir, [options.mask_model, own.teacher])
     torch.manual_seed(front.options.seed)
     if options.mask_model:
         network = starting_network(options.mask_model, front.options, options.online)
     else:
-        network = MaskNetwork(STANDARD, options.online)
+        network = MaskNetwork(ARCHITECTURES[own.architecture], options.online)
+    teacher = starting_network(own.teacher, front.options, online=False) if own.teacher else None
     corpus = _corpus(data_dir, front, options)
     seconds = 60 * options.minutes - (time.monotonic() - started)
     calibration = train_general(
@@ -90,15 +93,17 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         Schedule(options.learning_rate or _RATE, seconds, options.steps, revives=True),
         portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
+        teacher=teacher,
     )
     network.sharpen(own.sharpen)
     return to_stored(network, front.options, calibration), len(corpus.speech)
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Trains the estimator that --type names."""
     data_dir, target = arguments
     own = build(MaskTraining, values)
-    check_target(target, data_dir, build(NamedFiles, values).paths())
+    check_target(target, data_dir, [*build(NamedFiles, values).paths(), own.teacher])
     train = {"neural": _neural, "bayes": _bayes, "chi2": _chi2}[own.type]
     model, count = train(data_dir, FrontEnd(build(FrontOptions, values)), values)
     (model.made_portable() if own.portable else model).save(target)

@@ -19,10 +19,7 @@ from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.jobs.inputs import Inputs
 from kaldi_mf.options import build, option, options_of
-from kaldi_mf.pipeline.settings import (
-    MASK_OPTIONS,
-    RECONSTRUCTION_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.training.priors import PriorTrainer
 

@@ -10,6 +10,8 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True)
 class NetworkOptions:
+    """The data and the schedule of a network's training."""
+
     noise: str = option("", "Folder of noise recordings")
     rooms: str = option("", "Folder of room impulse responses, to use beside generated ones")
     minutes: float = option(20.0, "Time allowed for the whole command", low=0.01, high=1e6)
@@ -21,5 +23,6 @@ class NetworkOptions:
 
 
 def check_target(target: str, data_dir: str, inputs: list[str]) -> None:
+    """Refuses, before any training, an output that is an input or cannot be written."""
     refuse_clashes([*DataDir(data_dir).files_read(), *inputs], [target])
     check_writable(target)

@@ -8,16 +8,15 @@ from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values
 from kaldi_mf.errors import MfError
 from kaldi_mf.options import build, only, option, options_of
-from kaldi_mf.pipeline.settings import (
-    ALL_OPTIONS,
-    MASK_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS
 from kaldi_mf.tuning.comparison import Comparison, recommended
 from kaldi_mf.tuning.trials import Trials
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """What is tried, and how errors are counted."""
+
     strengths: str = option("0.25,0.5,0.75,1", "The strengths to set beside 0, which is off")
     work_dir: str = option(
         "", "Keeps the audio and transcripts, to resume from; by default <data-dir>/mf-tune"
@@ -31,6 +30,7 @@ def _row(one: Comparison) -> str:
 
 
 def run(values: Values, arguments: list[str]) -> int:
+    """Prints a row for each strength, and last the flag to use."""
     data_dir, command = arguments
     own = build(Tuning, values)
     listed = own.strengths.replace(",", " ").split()

@@ -19,9 +19,9 @@ _CACHE_FRAMES = 128
 class Observation:
     """A stretch of frames. From a log-Mel archive there is no spectrum and there are no samples."""
 
-    log_mel: Array  # Frames x channels.
+    log_mel: Array  # Frames × channels.
     log_energy: Array | None = None  # One for each frame.
-    power: Array | None = None  # Frames x FFT bins.
+    power: Array | None = None  # Frames × FFT bins.
     samples: Array | None = None  # Frame n starts at sample n * window_shift.
     clean: Array | None = None  # The log-Mel of the two parts, for oracle masks.
     noise: Array | None = None
@@ -35,7 +35,7 @@ def floored_log(energy: Array) -> Array:
 
 
 class FrontEnd:
-    """Kaldi's analysis. `filters` is FFT bins x channels, and `centres` has their peaks in Mel."""
+    """Kaldi's analysis. `filters` is FFT bins × channels, and `centres` has their peaks in Mel."""
 
     def __init__(self, options: FrontOptions) -> None:
         self.options = options
@@ -67,12 +67,12 @@ class FrontEnd:
         return Observation(self.log_mel(power, product), floored_log(energy), power, span)
 
     def log_mel(self, power: Array, product: Product = np.matmul) -> Array:
-        """Frames x channels, from a power spectrum of frames x FFT bins."""
+        """Frames × channels, from a power spectrum of frames × FFT bins."""
         spectrum = power if self.options.use_power else np.sqrt(power)
         return floored_log(product(spectrum, self.filters))
 
     def _spectrum(self, frames: Array, first: int, power: Array, energy: Array) -> None:
-        """Fills `power`, frames x FFT bins, and `energy` from frames x window size samples."""
+        """Fills `power`, frames × FFT bins, and `energy` from frames × window size samples."""
         options = self.options
         if options.dither:
             raw = framing.dither(first, len(frames), options)
@@ -111,7 +111,7 @@ class FrontEnd:
         return self.log_mel(self.white_spectrum()[None])[0].astype(np.float32)
 
     def density(self, log_power: Array) -> Array:
-        """The smooth log spectrum, frames x FFT bins, under a log power of frames x channels."""
+        """The smooth log spectrum, frames × FFT bins, under a log power of frames × channels."""
         spread = interpolation(self.centres, to_mel(bin_frequencies(self.options)))
         flat = log_power - self.exponent * self.white_log_mel()
         return flat @ spread + np.log(self.white_spectrum()).astype(np.float32)

@@ -18,13 +18,13 @@ def delta_taps(order: int = 2, window: int = 2) -> Array:
 
 
 def splice_taps(left: int, right: int) -> Array:
-    """Filters x offsets, each of which picks one frame, as splice-feats does."""
+    """Filters × offsets, each of which picks one frame, as splice-feats does."""
     reach = max(left, right)
     return np.eye(2 * reach + 1)[reach - left : reach + right + 1]
 
 
 def neighbours(features: Array, reach: int) -> Array:
-    """Frames x offsets x channels, with the edge frames repeated."""
+    """Frames × offsets × channels, with the edge frames repeated."""
     index = np.arange(len(features))[:, None] + np.arange(-reach, reach + 1)
     return features[index.clip(0, len(features) - 1)]
 
@@ -44,7 +44,7 @@ class Moments:
     squares: Array | float = 0.0
 
     def add(self, features: Array) -> None:
-        """Counts frames x channels in."""
+        """Counts frames × channels in."""
         self.count += len(features)
         self.total = self.total + features.sum(axis=0, dtype=float)
         self.squares = self.squares + np.einsum("ij,ij->j", features, features, dtype=float)

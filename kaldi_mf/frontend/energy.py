@@ -21,11 +21,11 @@ class EnergyModel:
         self.log_weights = np.log(shares) - self.exponent * front.white_log_mel()
 
     def terms(self, log_mel: Array) -> Array:
-        """Each channel's part of the energy, frames x channels as the log-Mel is."""
+        """Each channel's part of the energy, frames × channels as the log-Mel is."""
         return np.exp(self.exponent * log_mel + self.log_weights)
 
     def estimate(self, log_mel: Array) -> Array:
-        """The log energy of each frame, from log-Mel of frames x channels."""
+        """The log energy of each frame, from log-Mel of frames × channels."""
         return np.log(self.terms(log_mel).sum(axis=1)).astype(np.float32)
 
     def after(self, restored: Array, noisy: Array, log_energy: Array) -> Array:

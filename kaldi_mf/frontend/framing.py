@@ -81,7 +81,7 @@ def _dither_table(seed: int, size: int, deviation: float) -> Array:
 
 
 def dither(first: int, count: int, options: FrontOptions) -> Array:
-    """Gaussian noise, `count` x window size, that depends on the seed and frame numbers alone.
+    """Gaussian noise, `count` × window size, that depends on the seed and frame numbers alone.
 
     Each frame reads one table at a hashed offset: far cheaper than drawing every sample,
     and the same however the audio is split.

@@ -54,7 +54,7 @@ def empty_filters(options: FrontOptions) -> Array:
 
 
 def mel_filters(options: FrontOptions) -> Array:
-    """The filters' weights, FFT bins x filters.
+    """The filters' weights, FFT bins × filters.
 
     With `lhotse_compat` an empty filter takes the nearest FFT bin, so that every channel means
     something to a mask. The Lhotse extractors then put the floor in its place, as Lhotse does.
@@ -72,6 +72,6 @@ def mel_filters(options: FrontOptions) -> Array:
 
 
 def interpolation(source: Array, target: Array) -> Array:
-    """Source x target weights that interpolate linearly between rising positions."""
+    """Source × target weights that interpolate linearly between rising positions."""
     rows = [np.interp(target, source, unit) for unit in np.eye(len(source))]
     return np.array(rows, np.float32)

@@ -12,7 +12,7 @@ FEATURE_KINDS = ("fbank", "mfcc", "ff", "ff+fbank")
 
 
 def dct_matrix(size: int) -> Array:
-    """The orthonormal DCT-II, cepstra x channels."""
+    """The orthonormal DCT-II, cepstra × channels."""
     matrix = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
     matrix[0] /= np.sqrt(2)
     return matrix * np.sqrt(2 / size)
@@ -26,7 +26,7 @@ def lifter(size: int, constant: float) -> Array:
 
 
 def _cepstral_map(bins: int, options: OutputOptions) -> Array:
-    """Cepstra x channels, with a row of zeros where the energy goes."""
+    """Cepstra × channels, with a row of zeros where the energy goes."""
     if options.num_ceps > bins:
         raise MfError(f"--num-ceps={options.num_ceps} is above --num-mel-bins={bins}")
     weights = lifter(options.num_ceps, options.cepstral_lifter)
@@ -39,7 +39,7 @@ def _cepstral_map(bins: int, options: OutputOptions) -> Array:
 
 
 def _spectral_map(kind: str, bins: int, options: OutputOptions) -> Array:
-    """Features x channels for log-Mel, its frequency filtering by z - 1/z, or both."""
+    """Features × channels for log-Mel, its frequency filtering by z - 1/z, or both."""
     identity = np.eye(bins)
     parts = {"fbank": identity, "ff": identity[2:] - identity[:-2]}
     blocks = [parts[name] for name in kind.split("+")]
@@ -51,7 +51,7 @@ def _spectral_map(kind: str, bins: int, options: OutputOptions) -> Array:
 class Output:
     """A linear map of the log-Mel, and perhaps one column of log energy.
 
-    `matrix` is channels x `dim`, and has zeros in the `energy_column`.
+    `matrix` is channels × `dim`, and has zeros in the `energy_column`.
     """
 
     def __init__(self, kind: str, bins: int, options: OutputOptions) -> None:
@@ -69,7 +69,7 @@ class Output:
     def __call__(
         self, log_mel: Array, log_energy: Array | None, product: Product = np.matmul
     ) -> Array:
-        """Frames x `dim`, from log-Mel of frames x channels and the log energy of each frame."""
+        """Frames × `dim`, from log-Mel of frames × channels and the log energy of each frame."""
         if self.kind == "fbank" and not self.options.use_log_fbank:
             log_mel = np.exp(log_mel) * (log_mel > np.log(EPSILON))  # Kaldi floors only logs.
         plain = self.kind == "fbank" and self.energy_column is None

@@ -23,7 +23,7 @@ def resample(samples: Array, source: int, target: int) -> Array:
     width = _ZERO_CROSSINGS / (2 * cutoff)
     reach = math.ceil(width * source) + 1
     starts = np.arange(phases) * stride // phases
-    # Phases x taps: the input samples under each phase's filter, and their lags in seconds.
+    # Phases × taps: the input samples under each phase's filter, and their lags in seconds.
     taps = starts[:, None] + np.arange(-reach, reach + 1)
     lags = taps / source - np.arange(phases)[:, None] / target
     window = np.where(np.abs(lags) < width, 0.5 + 0.5 * np.cos(np.pi * lags / width), 0)

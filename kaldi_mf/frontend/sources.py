@@ -26,7 +26,9 @@ class Source(Protocol):
     frames: int
     from_audio: bool
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation: ...
+    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        """Some of its frames. `product` multiplies by the Mel filters."""
+        ...
 
 
 class AudioSource:
@@ -65,7 +67,7 @@ def _wrong_width(columns: int, pitch_columns: int, bins: int) -> MfError:
 
 
 class LogMelSource:
-    """Stored log-Mel, frames x channels.
+    """Stored log-Mel, frames × channels.
 
     It may have an energy column where Kaldi puts it, first or with --htk-compat last. Kaldi's
     pitch columns may follow, and are put aside in `pitch`.
@@ -108,7 +110,7 @@ class LogMelSource:
 
 
 def invert_cepstra(features: Array, bins: int, options: OutputOptions) -> Array:
-    """Log-Mel from MFCCs with as many cepstra as channels; both are frames x `bins`."""
+    """Log-Mel from MFCCs with as many cepstra as channels; both are frames × `bins`."""
     if features.shape[1] != bins or options.use_energy:
         raise MfError(
             f"--input=mfcc needs as many cepstra as Mel bins ({bins}) and --use-energy=false; "

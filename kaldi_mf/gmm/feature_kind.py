@@ -39,7 +39,8 @@ def choose_kind(
     """The kind that fits the model. Among several, a hinted one wins, and then the commonest."""
     # With --truncate any wide enough kind fits, and it is cepstra that people truncate.
     common = ("mfcc", "fbank") if recogniser.truncate else ("fbank", "mfcc")
-    fitting, faults = [], []
+    fitting = []
+    faults = []
     for kind in dict.fromkeys([*hinted, *common, *_FILTERBANKS]):
         try:
             check_kind(directory, recogniser, kind, dim)

@@ -8,7 +8,8 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 
-_MAGIC, _SYMBOLS_MAGIC = 2125659606, 2125658996
+_MAGIC = 2125659606
+_SYMBOLS_MAGIC = 2125658996
 _ARC = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")])
 _STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("count", "<u4"), ("epsilons", "<u4", 2)])
 
@@ -75,7 +76,8 @@ def _parse(content: bytes) -> Graph:
     cursor = _Cursor(content)
     if len(content) < 4 or cursor.unpack("<i")[0] != _MAGIC:
         raise MfError("it is no OpenFst graph")
-    kind, arc_type = cursor.text(), cursor.text()
+    kind = cursor.text()
+    arc_type = cursor.text()
     if kind not in (b"const", b"vector") or arc_type != b"standard":
         raise MfError("the graph must be a const or vector FST with standard arcs")
     version, flags, _, start, num_states, num_arcs = cursor.unpack("<iiQqqq")

@@ -133,7 +133,8 @@ class JointEstimator:
 
     def _expect(self, result: Result, chain: Chain) -> tuple[Array, Array]:
         """The likeliest states' best Gaussians, and their posteriors; both frames × states."""
-        loglikes, best_gaussians = [], []
+        loglikes = []
+        best_gaussians = []
         for scores in self.scorer.gaussians(result, chain):
             loglikes.append(self.scorer.diagonal.pdfs(scores))
             # pdfs() leaves exactly 1 where a Gaussian is the best of its pdf.

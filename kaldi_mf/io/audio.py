@@ -29,7 +29,9 @@ _LEAST_SURPLUS = 1024
 
 @dataclass(frozen=True)
 class Audio:
-    samples: Array  # Samples x channels; int16 where the file is, otherwise float32.
+    """A recording as it was read."""
+
+    samples: Array  # Samples × channels; int16 where the file is, otherwise float32.
     rate: int
     flaw: str = ""  # The end of a warning: like Kaldi, we use a file that ends early.
 

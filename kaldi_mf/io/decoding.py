@@ -34,7 +34,9 @@ _LEAST_PLACEHOLDER = 0x7F000000  # The size that sox gives an AIFF file in a pip
 
 @dataclass(frozen=True)
 class Decoded:
-    samples: Array  # Samples x channels on the int16 scale: int16 if that is exact, else float32.
+    """What a codec gave."""
+
+    samples: Array  # Samples × channels on the int16 scale: int16 if that is exact, else float32.
     rate: int
     ends_early: bool
 
@@ -87,7 +89,7 @@ def _mp3_without_length(content: bytes | bytearray) -> bytes | bytearray | None:
 
 
 def _read_to_the_end(file: Any, block_size: int) -> tuple[Array, bool]:
-    """Samples x channels, and whether the decoder gave up after them."""
+    """Samples × channels, and whether the decoder gave up after them."""
     import soundfile
 
     dtype = np.int16 if file.subtype in _FITS_INT16 else np.float32

@@ -163,7 +163,7 @@ def encode_blocks(rows: int, blocks: Iterable[Array], binary: bool) -> Iterator[
 
 
 def encode_htk(matrix: Array, shift_ms: float, parameter_kind: int) -> Iterator[bytes]:
-    """An HTK feature file of frames x channels."""
+    """An HTK feature file of frames × channels."""
     rows, columns = matrix.shape
     header = struct.pack(">iihH", rows, round(shift_ms * 1e4), 4 * columns, parameter_kind)
     yield header + _finite(matrix).astype(">f4").tobytes()

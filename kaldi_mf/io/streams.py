@@ -24,9 +24,13 @@ _read_ahead: dict[str, bytes] = {}
 class Readable(Protocol):
     """What the readers of entries need of a binary stream."""
 
-    def read(self, size: int, /) -> bytes: ...
+    def read(self, size: int, /) -> bytes:
+        """Up to `size` bytes."""
+        ...
 
-    def readline(self, size: int, /) -> bytes: ...
+    def readline(self, size: int, /) -> bytes:
+        """A line, of up to `size` bytes."""
+        ...
 
 
 class ReaderGone(Exception):

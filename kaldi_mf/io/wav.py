@@ -8,7 +8,10 @@ from kaldi_mf.io.streams import Readable, read_exactly
 
 WAV_MAGICS = (b"RIFF", b"RIFX", b"RF64")
 MAX_HEADER_BYTES = 2**26
-PCM, FLOAT, A_LAW, MU_LAW = 1, 3, 6, 7
+PCM = 1
+FLOAT = 3
+A_LAW = 6
+MU_LAW = 7
 _EXTENSIBLE = 0xFFFE
 _UNKNOWN = 0xFFFFFFFF
 _COMMON_CHUNKS = (b"data", b"fmt ", b"fact", b"LIST", b"JUNK", b"bext", b"iXML", b"cue ", b"id3 ")

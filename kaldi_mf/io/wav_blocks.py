@@ -34,7 +34,7 @@ def _has_plain_samples(header: WavHeader) -> bool:
 
 
 class BlockReader:
-    """Iterating gives samples x channels on the int16 scale, as soon as there are any.
+    """Iterating gives samples × channels on the int16 scale, as soon as there are any.
 
     Only plain WAV can be read in parts; any other format is decoded whole first.
     """
@@ -77,7 +77,8 @@ class BlockReader:
             left -= len(fresh)
             pending += fresh
             whole = len(pending) // width * width
-            data, pending = pending[:whole], pending[whole:]
+            data = pending[:whole]
+            pending = pending[whole:]
             if (header.order, header.encoding, header.bits) == ("<", PCM, 16):
                 yield np.frombuffer(data, "<i2").reshape(-1, header.channels)
             elif data:
@@ -89,7 +90,7 @@ class BlockReader:
 
 
 class SpooledAudio:
-    """Samples x channels in a temporary file. A slice of its rows reads them back."""
+    """Samples × channels in a temporary file. A slice of its rows reads them back."""
 
     def __init__(self, blocks: Iterable[Array], channels: int) -> None:
         self.file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -117,4 +118,5 @@ class SpooledAudio:
         return np.frombuffer(data, self.dtype).reshape(-1, channels)
 
     def close(self) -> None:
+        """Closes the file that holds the samples."""
         self.file.close()

@@ -21,6 +21,8 @@ _MOST_BYTES = 0x7FFE0000  # Readers take more than this for a placeholder.
 
 @dataclass(frozen=True)
 class SampleFormat:
+    """How a WAV file stores a sample."""
+
     tag: int = PCM
     bits: int = 16
 
@@ -49,7 +51,7 @@ def wav_header(rate: int, length: int | None, channels: int, form: SampleFormat 
 def wav_pieces(
     blocks: Iterable[Array], rate: int, length: int, channels: int, form: SampleFormat = INT16
 ) -> Iterator[bytes]:
-    """From blocks of samples x channels."""
+    """From blocks of samples × channels."""
     yield wav_header(rate, length, channels, form)
     yield from map(form.encode, blocks)
 

@@ -75,7 +75,7 @@ class TableWriter:
             raise MfError(f"{self.specifier.script} names no file for key {key}")
 
     def write_matrix(self, key: str, matrix: Array) -> None:
-        """Rows x columns, as float32."""
+        """Rows × columns, as float32."""
         starts = range(0, max(1, len(matrix)), _BLOCK_ROWS)
         self.write_blocks(key, len(matrix), (matrix[n : n + _BLOCK_ROWS] for n in starts))
 

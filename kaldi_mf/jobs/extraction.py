@@ -15,9 +15,7 @@ from kaldi_mf.io.writer import TableWriter
 from kaldi_mf.jobs.inputs import Inputs, Job
 from kaldi_mf.jobs.workers import Workers, without_failures
 from kaldi_mf.options import option
-from kaldi_mf.pipeline.settings import (
-    Settings,
-)
+from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.progress import progress
 
 _HTK_KINDS = {"mfcc": 0o6, "fbank": 0o7}

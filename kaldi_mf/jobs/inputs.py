@@ -17,10 +17,7 @@ from kaldi_mf.io.segments import utterance_table
 from kaldi_mf.io.tables import Table, matrix_table
 from kaldi_mf.options import option
 from kaldi_mf.pipeline.run import masked, reconstructed, unprocessed
-from kaldi_mf.pipeline.settings import (
-    FRONT_OPTIONS,
-    Settings,
-)
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.result import Result
 

@@ -20,11 +20,9 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.lhotse.configs import INT16_SCALE
 from kaldi_mf.lhotse.masks import without_mask
 from kaldi_mf.network.architecture import GENTLE
-from kaldi_mf.network.names import DEFAULT
+from kaldi_mf.network.names import DEFAULT, pinned
 from kaldi_mf.options import checked_values, in_keywords
-from kaldi_mf.pipeline.settings import (
-    ALL_OPTIONS,
-)
+from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
 Manifest = TypeVar("Manifest", Recording, RecordingSet, Cut, CutSet)
 
@@ -43,7 +41,7 @@ class MfEnhance(AudioTransform):
     sampling_rate: int  # Lhotse passes the rate after all transforms, which may resample.
 
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
-        """Channels x samples, in ±1."""
+        """Channels × samples, in ±1."""
         by_sample = np.atleast_2d(samples).T * np.float32(INT16_SCALE)
         audio_filter = _audio_filter(self.strength, self.mask_model)
         with in_keywords(ALL_OPTIONS):
@@ -53,6 +51,7 @@ class MfEnhance(AudioTransform):
     def reverse_timestamps(
         self, offset: float, duration: float | None, sampling_rate: int
     ) -> tuple[float, float | None]:
+        """Unchanged: enhancement has no delay."""
         return offset, duration
 
 
@@ -94,7 +93,7 @@ def enhance(
     kaldi_mf.lhotse first. A cut is enhanced from its own samples alone.
     """
     with in_keywords(ALL_OPTIONS):
-        given = {"strength": strength, "mask_model": mask_model or DEFAULT}
+        given = {"strength": strength, "mask_model": pinned(os.fspath(mask_model or ""))}
         settings = checked_values(given, ALL_OPTIONS)
     if isinstance(manifest, Recording):
         return _enhanced_recording(manifest, **settings)

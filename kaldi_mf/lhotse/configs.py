@@ -9,14 +9,9 @@ from lhotse import FbankConfig, MfccConfig
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import samples_in
-from kaldi_mf.network.names import DEFAULT
+from kaldi_mf.network.names import pinned
 from kaldi_mf.options import checked_values, in_keywords
-from kaldi_mf.pipeline.settings import (
-    ALL_OPTIONS,
-    MASK_OPTIONS,
-    RECONSTRUCTION_OPTIONS,
-    Settings,
-)
+from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Settings
 
 INT16_SCALE = 32768.0
 # How a config spells those of Kaldi's options that it does not share.
@@ -32,6 +27,8 @@ _CONFIG_WORDS = {
 
 @dataclass
 class Methods:
+    """The fields that both configs add to Lhotse's."""
+
     mask: str = "neural"
     reconstruct: str = "auto"
     mask_model: str | None = None
@@ -42,8 +39,10 @@ class Methods:
     def __post_init__(self) -> None:
         # YAML has no paths.
         self.mask_model, self.prior = (p and str(p) for p in (self.mask_model, self.prior))
-        if self.mask == "neural" and not self.mask_model:
-            self.mask_model = DEFAULT  # So that a stored config outlives the default.
+        if self.mask == "neural":
+            self.mask_model = pinned(
+                self.mask_model or ""
+            )  # So that a stored config outlives the default.
         super().__post_init__()  # type: ignore[misc]
 
     @classmethod
@@ -78,6 +77,7 @@ def _milliseconds(seconds: float, rate: float) -> float:
 
 
 def in_config_words(config: Any) -> AbstractContextManager[None]:
+    """Within this, errors name the config's fields and not Kaldi's flags."""
     return in_keywords([*ALL_OPTIONS, *config.options], _CONFIG_WORDS)
 
 

@@ -42,7 +42,8 @@ def _mono(samples: Any) -> Array:
 
 def _run_unpadded(pipeline: Pipeline, samples: Array, want_mask: bool) -> Result:
     """The zeros that pad a cut would pass for its noise floor, so the methods do not see them."""
-    whole, options = AudioSource(pipeline.front, samples), pipeline.front.options
+    whole = AudioSource(pipeline.front, samples)
+    options = pipeline.front.options
     sounding = np.flatnonzero(samples)
     if (
         not len(sounding)
@@ -116,7 +117,8 @@ class _Extractor(FeatureExtractor):
         return self._pipeline(self.config.sampling_rate).output.dim
 
     def _run(self, samples: Any, sampling_rate: int, want_mask: bool) -> tuple[Pipeline, Result]:
-        pipeline, mono = self._pipeline(sampling_rate), _mono(samples)
+        pipeline = self._pipeline(sampling_rate)
+        mono = _mono(samples)
         if mono.dtype.kind != "f":
             raise MfError(f"Lhotse's samples are floats in ±1, but these are {mono.dtype}")
         with in_config_words(self.config):
@@ -137,7 +139,7 @@ class _Extractor(FeatureExtractor):
         )
 
     def extract_mask(self, samples: Any, sampling_rate: int) -> Any:
-        """Frames x Mel bins in [0, 1], where 1 is reliable."""
+        """Frames × Mel bins in [0, 1], where 1 is reliable."""
         mask = self._run(samples, sampling_rate, want_mask=True)[1].mask
         assert mask is not None
         return _like(samples, mask)

@@ -14,11 +14,15 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True)
 class MaskEstimate:
-    mask: Array  # frames x Mel channels
-    band_gains: Array | None = None  # frames x bands: the network's gains, of which it is a view.
+    """What an estimator gives for a stretch of frames."""
+
+    mask: Array  # frames × Mel channels
+    band_gains: Array | None = None  # frames × bands: the network's gains, of which it is a view.
 
 
 class MaskStream(Protocol):
+    """An estimator's state for one recording."""
+
     def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
         """Takes the next frames, if there are any, and returns the mask rows that are ready."""
         ...
@@ -26,6 +30,8 @@ class MaskStream(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(ABC):
+    """The base of every mask. Its fields that are options become flags and keywords."""
+
     front: FrontEnd
     tracker: NoiseTracker
     strength: float | None = 1.0  # As in the pipeline's settings; only for one that serves it.
@@ -63,8 +69,10 @@ class Estimator(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class TrainedEstimator(Estimator):
+    """A mask that has a model file."""
+
     mask_model: str = option(
-        "", "File from mf-adapt or mf-train-mask, or a built-in network: 0.2 (the default) or 0.1"
+        "", "File from mf-adapt or mf-train-mask, or a built-in network: 0.2 (default), fast or 0.1"
     )
 
     @property
@@ -74,4 +82,5 @@ class TrainedEstimator(Estimator):
 
 
 def needs_audio(name: str) -> MfError:
+    """The error of a mask that was given log-Mel alone."""
     return MfError(f"--mask={name} needs audio; from log-Mel alone, use --mask=neural or chi2")

@@ -26,7 +26,7 @@ class Classifier:
     prior_odds: Array  # Log, for each band.
 
     def log_odds(self, features: Array) -> Array:
-        """From frames x bands x features."""
+        """From frames × bands × features."""
         whiteners = np.linalg.inv(np.linalg.cholesky(self.covariances.astype(float)))
         white = np.einsum("bcij,tbj->tbci", whiteners, features, optimize=True)
         gaps = white[:, :, :, None] - np.einsum("bcij,bckj->bcki", whiteners, self.means)
@@ -37,7 +37,8 @@ class Classifier:
 
 
 def _stored_classifier(model: StoredModel, name: str) -> Classifier:
-    bands, size = model.front.num_mel_bins, len(FEATURES) - VOICINGS[name]
+    bands = model.front.num_mel_bins
+    size = len(FEATURES) - VOICINGS[name]
     weights = model.array(f"{name}_weights", bands, 2, None, low=1e-30)
     covariances = model.array(f"{name}_covariances", bands, 2, size, size)
     model.require(
@@ -49,6 +50,8 @@ def _stored_classifier(model: StoredModel, name: str) -> Classifier:
 
 @dataclass(frozen=True, kw_only=True)
 class BayesMask(TrainedEstimator):
+    """The posterior chance that each cell is reliable, from the features of section 2."""
+
     bayes_bias: float = option(0.0, "bayes: added to the log odds of reliable", low=-99, high=99)
 
     @cached_property
@@ -65,6 +68,7 @@ class BayesMask(TrainedEstimator):
         return own, {name: _stored_classifier(model, name) for name in VOICINGS}
 
     def prepare(self, online: bool) -> None:
+        """Loads the classifiers."""
         _ = self._loaded
 
     def __call__(self, observed: Observation) -> Array:

@@ -12,7 +12,8 @@ from kaldi_mf.masks.subtraction import subtraction_snr
 # The two that need a pitch come first; unvoiced frames use the rest.
 FEATURES = ("comb", "autocorrelation", "share", "kurtosis", "flatness", "floor", "snr")
 PITCH_FEATURES = 2
-LOWEST_PITCH, HIGHEST_PITCH = 60, 400
+LOWEST_PITCH = 60
+HIGHEST_PITCH = 400
 COMB_GAIN = 0.7
 _VOICED_CORRELATION = 0.6
 
@@ -21,11 +22,16 @@ def track_pitch(samples: Array, frames: int, front: FrontEnd) -> tuple[Array, Ar
     """Each frame's pitch in Hz, and whether it is voiced. Kaldi's tracker stands in for RAPT."""
     import kaldi_native_fbank as knf
 
-    options, raw, wanted = front.options, knf.PitchExtractionOptions(), knf.ProcessPitchOptions()
-    raw.samp_freq, raw.min_f0, raw.max_f0 = options.sample_frequency, LOWEST_PITCH, HIGHEST_PITCH
+    options = front.options
+    raw = knf.PitchExtractionOptions()
+    wanted = knf.ProcessPitchOptions()
+    raw.samp_freq = options.sample_frequency
+    raw.min_f0 = LOWEST_PITCH
+    raw.max_f0 = HIGHEST_PITCH
     raw.delta_pitch = 0.01
     wanted.add_normalized_log_pitch = wanted.add_delta_pitch = False
-    wanted.add_raw_log_pitch, wanted.pov_scale = True, 1
+    wanted.add_raw_log_pitch = True
+    wanted.pov_scale = 1
     padded = np.pad(samples, (0, int(options.sample_frequency) // 10))
     track = knf.compute_and_process_kaldi_pitch(raw, wanted, padded.tolist())
     centres = np.arange(frames) * options.frame_shift + options.frame_length / 2
@@ -68,12 +74,14 @@ def band_kurtosis(samples: Array, front: FrontEnd) -> Array:
     options = front.options
     size = fft.next_fast_len(len(samples), real=True)
     spectrum = fft.rfft(samples / (samples.std() + np.float32(1e-3)), size)
-    hertz, own = fft.rfftfreq(size, 1 / options.sample_frequency), bin_frequencies(options)
+    hertz = fft.rfftfreq(size, 1 / options.sample_frequency)
+    own = bin_frequencies(options)
     columns = []
     for shape in front.filters.T:
         band = fft.irfft(spectrum * np.interp(hertz, own, np.sqrt(shape)).astype("f4"), size)
         squares = overlapping(band[: len(samples)] ** 2, options.window_size, options.window_shift)
-        second, fourth = np.einsum("ij->i", squares), np.einsum("ij,ij->i", squares, squares)
+        second = np.einsum("ij->i", squares)
+        fourth = np.einsum("ij,ij->i", squares, squares)
         columns.append((options.window_size * fourth + 3e-30) / (second**2 + 1e-30) - 3)
     return np.transpose(columns)
 
@@ -97,11 +105,12 @@ def histogram_floor(log_power: Array) -> Array:
 def bayes_features(
     observed: Observation, front: FrontEnd, tracker: NoiseTracker
 ) -> tuple[Array, Array]:
-    """Frames x bands x FEATURES, and which frames are voiced."""
+    """Frames × bands × FEATURES, and which frames are voiced."""
     from scipy import fft
 
     assert observed.samples is not None
-    options, log_power = front.options, front.exponent * observed.log_mel
+    options = front.options
+    log_power = front.exponent * observed.log_mel
     pitch, voiced = track_pitch(observed.samples, len(log_power), front)
     # Harmonics of a low voice need a longer window than the front end's.
     margin = max(0, int(0.05 * options.sample_frequency - options.window_size) // 2)

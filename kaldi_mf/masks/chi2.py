@@ -35,6 +35,8 @@ def trained_freedom(count: int, power: Array, squares: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Chi2Mask(TrainedEstimator):
+    """Eq. 10 with eq. 21's ratio. Its methods take and give frames × channels."""
+
     threshold: ClassVar[float] = 0.75
     chi2_lookahead: int = option(
         -1, f"chi2: frames of look-ahead; -1 is all, or {_ONLINE_LOOKAHEAD} online", low=-1
@@ -49,12 +51,14 @@ class Chi2Mask(TrainedEstimator):
 
     @cached_property
     def freedom(self) -> Array:
+        """Each channel's degrees of freedom: trained (eq. 6), or from its filter's shape."""
         if self.model_file:
             model = load_model(self.model_file, self.front.options, "chi2")
             return model.array("freedom", len(self.front.centres), low=0)
         return np.minimum(filter_freedom(self.front), self.chi2_freedom)
 
     def prepare(self, online: bool) -> None:
+        """Checks the look-ahead, and loads any model file."""
         if online and self.chi2_lookahead > 100:
             raise MfError("online, --chi2-lookahead is at most 100 frames")
         _ = self.freedom
@@ -72,11 +76,13 @@ class Chi2Mask(TrainedEstimator):
 
     @property
     def steady_odds(self) -> float:
+        """Of speech, in the HMM's steady state."""
         return self.chi2_onset / self.chi2_offset
 
     def forward(self, ratios: Array, odds: Array | float) -> Array:
         """Eq. 18, whose denominator needs a10 where a01 is printed."""
-        start, stop = self.chi2_onset, self.chi2_offset
+        start = self.chi2_onset
+        stop = self.chi2_offset
         out = np.empty_like(ratios)
         for frame, ratio in enumerate(ratios):
             odds = out[frame] = ratio * (start + (1 - stop) * odds) / (1 - start + stop * odds)
@@ -84,7 +90,8 @@ class Chi2Mask(TrainedEstimator):
 
     def _step_back(self, evidence: Array) -> Array:
         """Eq. 19, whose numerator needs a10 where a01 is printed."""
-        start, stop = self.chi2_onset, self.chi2_offset
+        start = self.chi2_onset
+        stop = self.chi2_offset
         return (stop + (1 - stop) * evidence) / (1 - start + start * evidence)
 
     def backward(self, ratios: Array, lookahead: int) -> Array:
@@ -105,6 +112,7 @@ class Chi2Mask(TrainedEstimator):
         return odds / (1 + odds)
 
     def stream(self, from_audio: bool) -> MaskStream:
+        """With a causal noise tracker, and a fixed look-ahead."""
         return _Chi2Stream(self)
 
 
@@ -126,5 +134,6 @@ class _Chi2Stream:
             self.last = self.forward[-1]
         ready = max(0, len(self.ratios) - (0 if final else self.lookahead))
         odds = (self.forward * self.mask.backward(self.ratios, self.lookahead))[:ready]
-        self.ratios, self.forward = self.ratios[ready:], self.forward[ready:]
+        self.ratios = self.ratios[ready:]
+        self.forward = self.forward[ready:]
         return MaskEstimate(odds / (1 + odds))

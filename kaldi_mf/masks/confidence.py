@@ -50,23 +50,28 @@ class ConfidenceMask(Estimator):
         return load_gmm_prior(self.prior, self.front)
 
     def prepare(self, online: bool) -> None:
+        """Loads the prior."""
         _ = self._gmm
 
     def above_floor(self, observed: Observation) -> Array:
+        """The cells that stand clear of the noise, frames × channels."""
         return self.posterior_snr(observed) > self.confidence_floor * NEPERS_PER_DB
 
     def under_model(
         self, log_mel: Array, above_floor: Array, means: Array, variances: Array
     ) -> Array:
+        """Those of them in some Gaussian's interval; `means` is Gaussians × channels."""
         below = NormalDist().inv_cdf(1 - self.confidence_alpha_low) * np.sqrt(variances)
         above = NormalDist().inv_cdf(1 - self.confidence_alpha_high) * np.sqrt(variances)
         return self.where_active(above_floor & within_any(log_mel, means - below, means + above))
 
     def where_active(self, reliable: Array) -> Array:
+        """The reliable cells, frames × channels, of the frames that have enough of them."""
         counts = reliable.sum(axis=1, keepdims=True)
         return reliable & (counts >= self.confidence_activity * counts.max())
 
     def __call__(self, observed: Observation) -> Array:
-        above_floor, prior = self.above_floor(observed), self._gmm.diagonal
+        above_floor = self.above_floor(observed)
+        prior = self._gmm.diagonal
         means = prior.means + self._gmm.level(observed.log_mel, above_floor)
         return self.under_model(observed.log_mel, above_floor, means, prior.spreads)

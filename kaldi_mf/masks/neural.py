@@ -22,7 +22,9 @@ class _Run:
         self.bands = bands
         self.online = online
         self.waiting = np.zeros((0, bands.count), np.float32)  # Frames that have no gain yet.
-        self.received = self.fed = self.returned = 0
+        self.received = 0
+        self.fed = 0
+        self.returned = 0
 
     def _product(self, first: int) -> Product:
         return TiledProduct(first) if self.online else np.matmul
@@ -47,36 +49,43 @@ class _Run:
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralMask(TrainedEstimator):
+    """Runs the network that --mask-model names, in its own bands."""
+
     serves_strength: ClassVar[bool] = True
     _runtimes: dict[bool, Runtime] = field(default_factory=dict)
     _bands: dict[bool, BandMap] = field(default_factory=dict)
 
     @property
     def gives_gain(self) -> bool:
+        """Always."""
         return True
 
     def prepare(self, online: bool) -> None:
-        if online not in self._runtimes:
-            model = load_network(self.mask_model, self.front.options, online)
-            self._runtimes[online] = open_runtime(model)
+        """Loads the network."""
+        self._start(from_audio=True, online=online)
 
     def band_map(self, from_audio: bool) -> BandMap:
+        """Between this front end and the network's bands."""
         if from_audio not in self._bands:
             self._bands[from_audio] = BandMap(self.front, coarse=not from_audio)
         return self._bands[from_audio]
 
     def _start(self, from_audio: bool, online: bool) -> _Run:
-        self.prepare(online)
+        if online not in self._runtimes:
+            model = load_network(self.mask_model, self.front.options, online)
+            self._runtimes[online] = open_runtime(model)
         bands = self.band_map(from_audio)
         runtime = self._runtimes[online]
         strength = runtime.gentle_strength if self.strength is None else self.strength
         return _Run(runtime.start(bands, strength), bands, online)
 
     def estimate(self, observed: Observation) -> MaskEstimate:
+        """The mask, frames × channels, and the gains behind it, frames × bands."""
         return self._start(observed.power is not None, online=False)(observed, final=True)
 
     def __call__(self, observed: Observation) -> Array:
         return self.estimate(observed).mask
 
     def stream(self, from_audio: bool) -> MaskStream:
+        """With the low-latency network."""
         return self._start(from_audio, online=True)

@@ -18,6 +18,8 @@ NEPERS_PER_DB = float(np.log(10) / 10)
 
 @dataclass(frozen=True)
 class NoiseTracker:
+    """The noise estimate that the classical masks and reconstructions share."""
+
     noise_rise: float = option(4.0, "Fastest rise of the noise floor, in dB/s", low=0, high=1e3)
     noise_margin: float = option(7.0, "Cells this near the floor are noise, in dB", low=0, high=99)
     noise_memory: float = option(0.7, "Time constant of the noise mean, in s", low=0.01, high=1e3)
@@ -63,12 +65,13 @@ class CausalNoise:
         self.sums = RunningSum(float(np.exp(-shift / tracker.noise_memory)))
 
     def weighted(self, power: Array, smooth: Array, floor: Array) -> Array:
-        """Weight x power beside the weight. Under long speech, a little of the floor takes over."""
+        """Weight × power beside the weight. Under long speech, a little of the floor takes over."""
         weight = sigmoid(6 * (self.margin - (smooth - floor)))
         return np.hstack([weight * power + 1e-3 * np.exp(floor + self.margin / 2), weight + 1e-3])
 
     @staticmethod
     def mean(sums: Array) -> Array:
+        """The log power, frames × channels, from running sums of what `weighted` gives."""
         total, weight = np.hsplit(sums, 2)
         return np.log(total / weight).astype(np.float32)
 

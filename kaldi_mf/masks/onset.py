@@ -19,5 +19,6 @@ class OnsetMask(Estimator):
 
     def __call__(self, observed: Observation) -> Array:
         ordered = np.sort(observed.log_mel, axis=0)
-        median, peak = np.median(ordered, axis=0), np.median(ordered[-self.onset_peaks :], axis=0)
+        median = np.median(ordered, axis=0)
+        peak = np.median(ordered[-self.onset_peaks :], axis=0)
         return observed.log_mel > median + self.onset_share * (peak - median)

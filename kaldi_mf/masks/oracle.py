@@ -15,6 +15,8 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True, kw_only=True)
 class OracleMask(Estimator):
+    """The local SNR, thresholded or as speech's share of the power."""
+
     exact: ClassVar[bool] = True
     oracle_snr: float = option(
         0.0, "oracle: reliable above this local SNR, in dB", low=-99, high=99
@@ -23,6 +25,7 @@ class OracleMask(Estimator):
 
     @property
     def gives_gain(self) -> bool:
+        """With --oracle-ratio."""
         return self.oracle_ratio
 
     def __call__(self, observed: Observation) -> Array:

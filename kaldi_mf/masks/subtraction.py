@@ -35,6 +35,8 @@ class SubtractionMask(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class SigmoidMask(Estimator):
+    """A sigmoid of the estimated SNR (Seltzer, Raj and Stern, section 5)."""
+
     sigmoid_slope: float = option(0.5, "sigmoid: slope, for each dB", low=0, high=99)
     sigmoid_centre: float = option(4.0, "sigmoid: the SNR that gives 0.5, in dB", low=-99, high=99)
 

@@ -32,6 +32,8 @@ MASKS: dict[str, type[Estimator]] = {
 
 @dataclass(frozen=True)
 class MaskFinish:
+    """What follows any estimator: a median filter, and a threshold."""
+
     median_frames: int = option(
         0, "Frames in the mask's median filter (odd); 0 is 3 for spp, else 1", low=0, high=51
     )
@@ -60,9 +62,11 @@ class MaskFinish:
         return self.thresholded(mask, estimator)
 
     def threshold(self, estimator: Estimator) -> float:
+        """The value above which a cell is reliable."""
         return self.mask_threshold or estimator.threshold
 
     def thresholded(self, mask: Array, estimator: Estimator) -> Array:
+        """The mask as float32, frames × channels; 0 and 1 alone with --binary-mask."""
         if self.binary_mask:
             mask = mask > self.threshold(estimator)
         return mask.astype(np.float32, copy=False)

@@ -33,7 +33,8 @@ def _add_cell(
 
     `factors` is scratch space: a loop that mixed in the float64 products would run far slower.
     """
-    on_density, on_mass = f32(present), f32(bounded)
+    on_density = f32(present)
+    on_mass = f32(bounded)
     if bounded == 0:
         for g in range(len(z)):
             sums[g] -= f32(0.5) * z[g] * z[g] + f32(_LOG_ROOT_2PI)
@@ -72,20 +73,20 @@ def add_diagonal_cells(
     inverses: Array,
     scores: Array,
 ) -> None:
-    """Adds to scores (frames x Gaussians) the cells with a bounded part."""
+    """Adds to scores (frames × Gaussians) the cells with a bounded part."""
     for first in range(0, means.shape[1], TILE):
         last = min(means.shape[1], first + TILE)
-        z, factors = np.empty(last - first, f32), np.empty(last - first, f32)
+        z = np.empty(last - first, f32)
+        factors = np.empty(last - first, f32)
         products = np.ones(last - first)
         for t in range(len(values)):
-            sums, taken = scores[t, first:last], 0
+            sums = scores[t, first:last]
+            taken = 0
             for d in range(values.shape[1]):
                 if bounded[t, d] > 0:
-                    value, mean, inverse = (
-                        values[t, d],
-                        means[d, first:last],
-                        inverses[d, first:last],
-                    )
+                    value = values[t, d]
+                    mean = means[d, first:last]
+                    inverse = inverses[d, first:last]
                     for g in range(len(z)):
                         z[g] = (value - mean[g]) * inverse[g]
                     _add_cell(z, inverse, present[t, d], bounded[t, d], factors, sums, products)
@@ -114,23 +115,29 @@ def add_correlated_cells(
     """
     others = np.flatnonzero(~known & (present + bounded > 0))
     order = np.concatenate((np.flatnonzero(known), others))
-    size, given = len(order), len(order) - len(others)
+    size = len(order)
+    given = len(order) - len(others)
     lower = np.empty((size, max(given, 1), _LANES), f32)
-    z, inverses = np.empty((size, _LANES), f32), np.empty((size, _LANES), f32)
-    work, products = np.empty(_LANES, f32), np.ones(_LANES)
+    z = np.empty((size, _LANES), f32)
+    inverses = np.empty((size, _LANES), f32)
+    work = np.empty(_LANES, f32)
+    products = np.ones(_LANES)
     for first in range(0, len(scores), _LANES):
         lanes = min(_LANES, len(scores) - first)
         sums = scores[first : first + lanes]
         for i in range(size):
-            cell, before = order[i], min(i, given)
+            cell = order[i]
+            before = min(i, given)
             for j in range(before + 1):
                 column = j if j < before else i
-                high, low = max(cell, order[column]), min(cell, order[column])
+                high = max(cell, order[column])
+                low = min(cell, order[column])
                 entry = covariances[high * (high + 1) // 2 + low, first : first + lanes]
                 for g in range(lanes):
                     work[g] = entry[g]
                 for k in range(j):
-                    left, right = lower[i, k], lower[column, k]
+                    left = lower[i, k]
+                    right = lower[column, k]
                     for g in range(lanes):
                         work[g] -= left[g] * right[g]
                 if j < before:
@@ -143,7 +150,8 @@ def add_correlated_cells(
             for g in range(lanes):
                 work[g] = values[cell] - mean[g]
             for k in range(before):
-                left, right = lower[i, k], z[k]
+                left = lower[i, k]
+                right = z[k]
                 for g in range(lanes):
                     work[g] -= left[g] * right[g]
             for g in range(lanes):
@@ -164,9 +172,10 @@ def bounded_posterior(
 ) -> tuple[Array, Array]:
     """How far below each value the clean cell lies, and the variance of that.
 
-    `weights` are the Gaussians' posteriors, frames x Gaussians.
+    `weights` are the Gaussians' posteriors, frames × Gaussians.
     """
-    drops, variances = np.zeros(values.shape, f32), np.zeros(values.shape, f32)
+    drops = np.zeros(values.shape, f32)
+    variances = np.zeros(values.shape, f32)
     for t in range(len(values)):
         likely = np.flatnonzero(weights[t] > 1e-5)
         for d in range(values.shape[1]):
@@ -175,7 +184,8 @@ def bounded_posterior(
             first = second = 0.0
             for g in likely:
                 z = (values[t, d] - means[d, g]) * inverses[d, g]
-                mass, density = mass_factor(z), density_factor(z)
+                mass = mass_factor(z)
+                density = density_factor(z)
                 hidden = bounded[t, d] * mass
                 share = weights[t, g] * hidden / (hidden + present[t, d] * density * inverses[d, g])
                 if z > -5:
@@ -185,5 +195,6 @@ def bounded_posterior(
                 square = 1 + z * gap
                 first += share * gap / inverses[d, g]
                 second += share * square / inverses[d, g] ** 2
-            drops[t, d], variances[t, d] = first, max(second - first * first, 0.0)
+            drops[t, d] = first
+            variances[t, d] = max(second - first * first, 0.0)
     return drops, variances

@@ -25,6 +25,8 @@ def _private_folder() -> str:
 
 
 def kernel(function: F) -> F:
+    """A decorator: compiled at the first call, and run without the GIL."""
+
     def compiled(cache: bool) -> F:
         settings: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
         return cast(F, numba.njit(cache=cache, **settings)(function))

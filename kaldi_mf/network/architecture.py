@@ -35,3 +35,5 @@ STANDARD = Architecture(
     width=32,
     full_width=128,
 )
+FAST = Architecture("s1 ( t1 t2 t4 mean t8 t1 t2 ) s1", patch_bands=4, width=16, full_width=160)
+ARCHITECTURES = {"standard": STANDARD, "fast": FAST}

@@ -25,13 +25,16 @@ class BandMap:
 
     def __init__(self, front: FrontEnd, coarse: bool) -> None:
         options = front.options
-        self.coarse, self.exponent = coarse, front.exponent
+        self.coarse = coarse
+        self.exponent = front.exponent
         top = options.top_freq if coarse else options.nyquist
         self.count = max(1, int((to_mel(top) - _SPACING / 2 > CENTRES).sum()))
-        centres, emphasis = CENTRES[: self.count], _EMPHASIS[: self.count]
+        centres = CENTRES[: self.count]
+        emphasis = _EMPHASIS[: self.count]
         # Above 16 kHz the same speech fills less of the band, so its density is higher.
         self.excess_level = float(np.log(max(options.sample_frequency / 16000, 1)))
-        hertz, white = bin_frequencies(options), front.white_spectrum()
+        hertz = bin_frequencies(options)
+        white = front.white_spectrum()
         if coarse:
             self.to_bands = interpolation(front.centres, centres)
             self.offset = np.log(emphasis) - self.exponent * front.white_log_mel() @ self.to_bands
@@ -47,6 +50,7 @@ class BandMap:
         self.to_channels = (spread @ front.filters).astype(np.float32)
 
     def log_bands(self, observed: Observation, product: Product = np.matmul) -> Array:
+        """Log power, frames × `count`, as the network hears it."""
         if self.coarse:
             bands = product(self.exponent * observed.log_mel, self.to_bands) + self.offset
             return bands.astype(np.float32)

@@ -61,15 +61,18 @@ class WholeRecording:
         self.block_of_step = steps // _BLOCK_STEPS
 
     def precise(self, values: Tensor) -> Tensor:
+        """Float32 will do, since there is one chunk."""
         return values
 
     def _unpadded(self, values: Tensor) -> Tensor:
         return values if self.valid is None else values * self.valid.to(values.dtype)
 
     def window(self, values: Tensor, dilation: int) -> tuple[Tensor, int]:
+        """Zeros lie beyond each recording's ends."""
         return self._unpadded(values), dilation
 
     def delayed(self, values: Tensor, steps: int) -> Tensor:
+        """Nothing is late offline."""
         return values
 
     def _faded_sums(self, values: Tensor) -> Tensor:
@@ -82,6 +85,7 @@ class WholeRecording:
         return sums.reshape(batch, -1, rows, columns)
 
     def mean(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Over both past and future."""
         weights = self._unpadded(weights)
         means = self._faded_sums(weights * values) / (self._faded_sums(weights) + _NO_WEIGHT)
         return means.to(values.dtype).index_select(1, self.block_of_step)
@@ -106,15 +110,19 @@ class SoFar:
         self.shrinkage = torch.exp(-math.log(2) * half_lives).to(sum_type)
 
     def precise(self, values: Tensor) -> Tensor:
+        """In float64."""
         return values.double()  # The order of a float32 sum would depend on the chunk's size.
 
     def window(self, values: Tensor, dilation: int) -> tuple[Tensor, int]:
+        """The steps before the chunk come from the state."""
         return self.history.extended(values, 2 * dilation), 0
 
     def delayed(self, values: Tensor, steps: int) -> Tensor:
+        """The steps before the chunk come from the state."""
         return self.history.delayed(values, steps)
 
     def mean(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Over the past alone."""
         grown = weights * self.growth
         terms = torch.cat([grown * values, grown], dim=2)
         sums = torch.cat([self.history.recall(terms, 1), terms], dim=1).cumsum(1)

@@ -13,11 +13,11 @@ from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
 from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.channels import ChannelMap
-from kaldi_mf.network.context import SoFar, WholeRecording
+from kaldi_mf.network.context import Context, SoFar, WholeRecording
 from kaldi_mf.network.history import History
-from kaldi_mf.network.model import MaskNetwork
+from kaldi_mf.network.model import Logits, MaskNetwork
 from kaldi_mf.network.spectrum import PowerSpectrum
-from kaldi_mf.network.strength import log_gains
+from kaldi_mf.network.strength import full_gains, log_gains
 from kaldi_mf.network.trimming import trimmed
 
 _OPSET = 17
@@ -25,15 +25,35 @@ _EXAMPLE_FRAMES = (38, 12)
 _ODD_FRAMES = 21
 
 
+def _estimate(
+    network: MaskNetwork, log_bands: Tensor, detail: Tensor, history: History
+) -> tuple[Logits, Tensor, Context]:
+    """MaskNetwork.estimate for an even number of frames × BANDS, and the context that it used."""
+    pairs = log_bands.reshape(1, -1, FRAMES_PER_STEP, BANDS)
+    steps = torch.arange(pairs.shape[1])
+    context = SoFar(steps, history) if network.online else WholeRecording(steps, None)
+    return *network.estimate(pairs, detail, context), context
+
+
 def _chunk_log_gains(
     network: MaskNetwork, log_bands: Tensor, detail: Tensor, strength: Tensor, history: History
 ) -> Tensor:
     """An even number of frames × BANDS, in and out."""
-    pairs = log_bands.reshape(1, -1, FRAMES_PER_STEP, BANDS)
-    steps = torch.arange(pairs.shape[1])
-    context = SoFar(steps, history) if network.online else WholeRecording(steps, None)
-    logits, power = network.estimate(pairs, detail, context)
+    logits, power, context = _estimate(network, log_bands, detail, history)
     return log_gains(logits, power, strength, context).reshape(-1, BANDS)
+
+
+class _FullGains(nn.Module):
+    """_Gains at strength 1. With no gentle mask it has a sixth fewer nodes."""
+
+    def __init__(self, network: MaskNetwork) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, log_bands: Tensor, detail: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
+        history = History(states)
+        logits, _, _ = _estimate(self.network, log_bands, detail, history)
+        return full_gains(logits).reshape(-1, BANDS), *history.later
 
 
 class _Gains(nn.Module):
@@ -115,11 +135,11 @@ def _traced(
     return trimmed(onnx.load_from_string(file.getvalue()), feeds).SerializeToString()
 
 
-def stored_graph(network: MaskNetwork) -> bytes:
-    """For a model file: from log_bands, detail and strength to the gains on power."""
-    settings = {"detail": torch.ones(BANDS), "strength": torch.ones(1)}
+def stored_graph(network: MaskNetwork, full: bool) -> bytes:
+    """For a model file: from log_bands, detail and, unless `full`, strength to gains on power."""
+    settings = {"detail": torch.ones(BANDS)} | ({} if full else {"strength": torch.ones(1)})
     examples = [{"log_bands": torch.zeros(frames, BANDS)} | settings for frames in _EXAMPLE_FRAMES]
-    return _traced(_Gains(network), examples, ["gains"])
+    return _traced(_FullGains(network) if full else _Gains(network), examples, ["gains"])
 
 
 def standalone_graph(network: MaskNetwork, front: FrontEnd, from_audio: bool) -> bytes:

@@ -29,13 +29,16 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, values: Tensor, dilation: int = 1, time_padding: int = 0) -> Tensor:
+        """Pads the patches to keep their number, and the steps by `time_padding`."""
         if self.shape[1:3] == (1, 1):
             return functional.linear(values, self.weight, self.bias)
         axes = (0, 3, 1, 2)
         padding = (time_padding, self.shape[2] // 2)
         dilations = (dilation, 1)
         if self.training and values.shape[2] == 1:  # Kernels vectorise over the last axis.
-            axes, padding, dilations = (0, 3, 2, 1), padding[::-1], dilations[::-1]
+            axes = (0, 3, 2, 1)
+            padding = padding[::-1]
+            dilations = dilations[::-1]
         weight = self.weight.view(self.shape).permute(axes)
         outputs = functional.conv2d(values.permute(axes), weight, self.bias, 1, padding, dilations)
         return outputs.permute([axes.index(axis) for axis in range(4)])
@@ -52,6 +55,7 @@ class Block(nn.Module):
         self.project = Convolution(width, width, scale=_QUIET_START)
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
+        """Keeps the shape."""
         window, padding = context.window(values, self.dilation)
         hidden = self.expand(window, self.dilation, padding).relu()
         residual = context.delayed(values, self.dilation) if self.centred else values
@@ -70,6 +74,7 @@ class Summary(nn.Module):
         self.project = Convolution(channels, width, scale=_QUIET_START)
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
+        """Keeps the shape."""
         weights = torch.sigmoid(self.attention(values)) + 1e-3
         return values + self.project(context.mean(self.value(values), weights))
 
@@ -78,6 +83,7 @@ class Stack(nn.ModuleList):
     """Layers, one after another."""
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
+        """Keeps the shape."""
         for layer in self:
             values = layer(values, context)
         return values
@@ -93,6 +99,7 @@ class FullBand(nn.Module):
         self.scatter = Convolution(full_width, patches * width, scale=_QUIET_START)
 
     def forward(self, values: Tensor, context: Context) -> Tensor:
+        """Keeps the shape."""
         batch, _, patches, width = values.shape
         full = self.gather(values.reshape(batch, -1, 1, patches * width))
         full = self.layers(full, context)

@@ -46,7 +46,8 @@ class MaskNetwork(nn.Module):
         self.architecture = architecture
         self.online = online
         self.patches = BANDS // architecture.patch_bands
-        width, patch_bands = architecture.width, architecture.patch_bands
+        width = architecture.width
+        patch_bands = architecture.patch_bands
         self.embed = Convolution(PLANES * patch_bands, width, (1, 3))
         self.position = nn.Parameter(0.2 * torch.randn(width, 1, self.patches))
         self.layers = build_stack(iter(architecture.layers.split()), architecture, self.patches)
@@ -76,7 +77,7 @@ class MaskNetwork(nn.Module):
     def estimate(self, pairs: Tensor, detail: Tensor, context: Context) -> tuple[Logits, Tensor]:
         """The logits, and the power relative to the speech level; all are shaped as `pairs`.
 
-        Online they come LOOKAHEAD_STEPS late. network_inputs describes the arguments.
+        Online the logits come LOOKAHEAD_STEPS late. network_inputs describes the arguments.
         """
         planes, snr, power = network_inputs(pairs, detail, context, self.online)
         batch = planes.shape[0]
@@ -87,7 +88,6 @@ class MaskNetwork(nn.Module):
         outputs = self.output(values).reshape(batch, -1, BANDS, _OUTPUTS).transpose(2, 3)
         dry, dry_slope, wet, wet_slope = at_least_float(outputs).split([2, 1, 2, 1], dim=2)
         snr = context.delayed(snr, LOOKAHEAD_STEPS)
-        power = context.delayed(power, LOOKAHEAD_STEPS)
         # A slope of -1 on the SNR flattens noise, and +1 is a Wiener filter: the network picks.
         return Logits(dry + dry_slope * snr, wet + wet_slope * snr), power
 

@@ -9,7 +9,7 @@ from kaldi_mf.frontend.analysis import FrontEnd
 
 
 class PowerSpectrum(nn.Module):
-    """From samples to frames x FFT bins, with no dither, and only the frames that fit."""
+    """From samples to frames × FFT bins, with no dither, and only the frames that fit."""
 
     kernels: Tensor
 
@@ -28,6 +28,7 @@ class PowerSpectrum(nn.Module):
         self.register_buffer("kernels", torch.tensor(kernels, dtype=torch.float32))
 
     def forward(self, samples: Tensor) -> Tensor:
+        """Frames × FFT bins, from one channel of samples."""
         parts = functional.conv1d(samples[None, None], self.kernels, stride=self.shift)[0]
         real, imaginary = parts.transpose(0, 1).chunk(2, dim=1)
         return real * real + imaginary * imaginary

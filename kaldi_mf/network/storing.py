@@ -11,7 +11,7 @@ from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.network.architecture import Architecture
 from kaldi_mf.network.model import MaskNetwork
 from kaldi_mf.network.names import load_network, model_kind, network_path
-from kaldi_mf.network.runtime import GRAPH
+from kaldi_mf.network.runtime import GRAPHS
 from kaldi_mf.network.v1.layers import load_weights
 from kaldi_mf.network.v1.trainable import V1Network, made_causal
 from kaldi_mf.store import StoredModel, load_model
@@ -25,7 +25,9 @@ def from_stored(model: StoredModel, online: bool) -> Network:
     if not model.architecture:
         weights = load_weights(model)
         return V1Network(made_causal(weights) if turns_online else weights, online)
-    shapes = {name: array.shape for name, array in model.arrays.items() if name != GRAPH}
+    shapes = {
+        name: array.shape for name, array in model.arrays.items() if name not in GRAPHS.values()
+    }
     tensors = {name: torch.from_numpy(model.array(name, *shape)) for name, shape in shapes.items()}
     try:
         with torch.device("meta"):  # Allocates nothing that the header claims.
@@ -57,9 +59,9 @@ def to_stored(
     front: FrontOptions,
     calibration: Sequence[tuple[torch.Tensor, torch.Tensor]] = (),
 ) -> StoredModel:
-    """The weights for PyTorch, and the graph that runs without it.
+    """The weights for PyTorch, and the graphs that run without it.
 
-    With `calibration`, which is typical arguments of the network, the graph works in 8 bits.
+    With `calibration`, which is typical arguments of the network, the graphs work in 8 bits.
     """
     kind = model_kind(network.online)
     if isinstance(network, V1Network):
@@ -67,7 +69,8 @@ def to_stored(
     from kaldi_mf.network.export import stored_graph
     from kaldi_mf.network.quantised import quantised
 
-    graph = stored_graph(quantised(network, calibration) if calibration else network)
+    runnable = quantised(network, calibration) if calibration else network
     arrays = {name: weight.half().numpy() for name, weight in network.state_dict().items()}
-    arrays[GRAPH] = np.frombuffer(graph, np.uint8)
+    for full, name in GRAPHS.items():
+        arrays[name] = np.frombuffer(stored_graph(runnable, full), np.uint8)
     return StoredModel(kind, front, arrays, architecture=asdict(network.architecture))

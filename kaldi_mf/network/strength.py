@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE, LOOKAHEAD_FRAMES
+from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE, LOOKAHEAD_FRAMES, LOOKAHEAD_STEPS
 from kaldi_mf.network.bands import BANDS
 from kaldi_mf.network.context import Context, SoFar, WholeRecording
 from kaldi_mf.network.history import History
@@ -12,7 +12,8 @@ from kaldi_mf.network.model import Logits, MaskNetwork, to_frames, to_pairs
 # Chosen on the dev sets.
 SHARPNESS = 1.1  # Regression hedges, and leaves pauses louder than a recogniser expects.
 _KEPT_AMPLITUDE = 0.25
-_NEEDED_BELOW_DB, _NEEDLESS_ABOVE_DB = 9.0, 16.0
+_NEEDED_BELOW_DB = 9.0
+_NEEDLESS_ABOVE_DB = 16.0
 
 _DB_PER_NEPER = 4.343
 _LOWEST_LOG_GAIN = -30.0
@@ -30,10 +31,14 @@ def _need(speech_share: Tensor, power: Tensor, context: Context) -> Tensor:
     totals = parts.reshape(parts.shape[0], -1, 2, FRAMES_PER_STEP * BANDS).sum(3, keepdim=True)
     totals = totals.to(power.dtype) + 1e-12
     speech_mean, noise_mean = context.mean(totals, 0 * totals + 1).split(1, dim=2)
-    snr_db = _DB_PER_NEPER * torch.log(context.precise(speech_mean / (noise_mean + 1e-12))).to(
-        power.dtype
-    )
+    snr = context.precise(speech_mean / (noise_mean + 1e-12))
+    snr_db = _DB_PER_NEPER * torch.log(snr).to(power.dtype)
     return ((_NEEDLESS_ABOVE_DB - snr_db) / (_NEEDLESS_ABOVE_DB - _NEEDED_BELOW_DB)).clamp(0, 1)
+
+
+def full_gains(logits: Logits) -> Tensor:
+    """The gain on power at strength 1, shaped as the logits."""
+    return _sigmoid(SHARPNESS * logits.dry)
 
 
 def log_gains(logits: Logits, power: Tensor, strength: Tensor, context: Context) -> Tensor:
@@ -42,7 +47,8 @@ def log_gains(logits: Logits, power: Tensor, strength: Tensor, context: Context)
     It runs in a straight line from nothing at 0 to the gentle gain at GENTLE, and from there to
     the full one at 1. The gentle gain spares echo, and keeps some of the input's amplitude.
     """
-    full = torch.log(_sigmoid(SHARPNESS * logits.dry))
+    full = torch.log(full_gains(logits))
+    power = context.delayed(power, LOOKAHEAD_STEPS)
     speech_share = _sigmoid(logits.reverberant)
     amplitude = _KEPT_AMPLITUDE + (1 - _KEPT_AMPLITUDE) * torch.sqrt(speech_share)
     gentle = 2 * torch.log(amplitude) * _need(speech_share, power, context)

@@ -15,12 +15,16 @@ PRIOR_HELP = "File from mf-train-prior; by default the built-in"
 
 @dataclass(frozen=True)
 class Mixture:
+    """Gaussians on the log-Mel. The first axis is the Gaussian, and the others are channels."""
+
     log_weights: Array
     means: Array
     spreads: Array  # Variances, or covariance matrices.
 
 
 class GmmPrior:
+    """A prior's file, converted to the front end in use."""
+
     def __init__(self, model: StoredModel, front: FrontEnd) -> None:
         self.model = model
         self.relative = bool(model.array("relative"))
@@ -61,6 +65,7 @@ class GmmPrior:
 
     @cached_property
     def full(self) -> Mixture:
+        """The mixture of full covariance."""
         size = self.model.front.num_mel_bins
         stored = self._stored("full", size, size)
         covariances = stored.spreads.astype(float)
@@ -84,5 +89,6 @@ class GmmPrior:
 
 
 def load_gmm_prior(path: str, front: FrontEnd) -> GmmPrior:
+    """With no `path`, the built-in one."""
     source = path or built_in("gmm", front.options)
     return GmmPrior(load_model(source, front.options, "gmm"), front)

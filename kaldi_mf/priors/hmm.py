@@ -38,7 +38,9 @@ def _transitions(counts: Array, fallback: Array) -> Array:
 
 
 def downsampled(model: StoredModel, bits: int) -> Chains:
-    channels, states = model.front.num_mel_bins, 2**bits
+    """The model with 2 ** bits states in each channel (eq. 29 to 31)."""
+    channels = model.front.num_mel_bins
+    states = 2**bits
     fine = model.array("centroids", channels, STATES, low=1e-30).astype(float)
     model.require(bool((np.diff(fine) >= 0).all()), "its centroids are out of order")
     visits = model.array("visits", channels, STATES, low=0) + 1e-3

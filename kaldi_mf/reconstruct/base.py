@@ -13,12 +13,16 @@ from kaldi_mf.priors.gmm import PRIOR_HELP, GmmPrior, load_gmm_prior
 
 @dataclass(frozen=True)
 class Estimate:
+    """The clean log-Mel, and its variance if the method knows it; both are frames × channels."""
+
     log_mel: Array
     variance: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruction(ABC):
+    """The base of every method. Its fields that are options become flags and keywords."""
+
     front: FrontEnd
     tracker: NoiseTracker
     threshold: float  # Methods that need a binary mask take the cells above this as reliable.
@@ -33,17 +37,23 @@ class Reconstruction(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Unchanged(Reconstruction):
+    """--reconstruct=none."""
+
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
         return Estimate(observed.log_mel)
 
 
 @dataclass(frozen=True, kw_only=True)
 class WithPrior(Reconstruction):
+    """A method that needs the GMM prior."""
+
     prior: str = option("", PRIOR_HELP)
 
     @cached_property
     def gmm(self) -> GmmPrior:
+        """The file that --prior names, or the built-in one."""
         return load_gmm_prior(self.prior, self.front)
 
     def prepare(self) -> None:
+        """Loads the prior."""
         _ = self.gmm

@@ -23,6 +23,7 @@ class Cluster(WithPrior):
         return full.log_weights, means, triangles, np.linalg.inv(full.spreads)
 
     def prepare(self) -> None:
+        """Loads the prior, and inverts its covariances."""
         _ = self._clusters
 
     def __call__(self, observed: Observation, mask: Array) -> Estimate:

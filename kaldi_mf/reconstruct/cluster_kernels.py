@@ -39,10 +39,16 @@ def fill_frames(
     triangles: Array,
     precisions: Array,
 ) -> Array:
+    """Eq. 6 and 7 for `values` and `reliable`, which are frames × channels.
+
+    `means` is channels × clusters, `triangles` is the covariances' lower entries × clusters, and
+    `precisions` is clusters × channels × channels.
+    """
     filled = values.copy()
     for t in range(len(values)):
         if not reliable[t].all():
-            present, bounded = reliable[t].astype(np.float32), (~reliable[t]).astype(np.float32)
+            present = reliable[t].astype(np.float32)
+            bounded = (~reliable[t]).astype(np.float32)
             scores = log_weights.copy()
             add_correlated_cells(values[t], reliable[t], present, bounded, means, triangles, scores)
             best = np.argmax(scores)

@@ -20,7 +20,7 @@ from kaldi_mf.priors.layout import Conversion, LevelMeter
 from kaldi_mf.reconstruct.base import Estimate, Reconstruction
 from kaldi_mf.store import StoredModel, built_in, load_model
 
-_MAX_CELLS = 2**23  # States x cells in one pass.
+_MAX_CELLS = 2**23  # States × cells in one pass.
 _MARGIN = 200
 _PAPERS_KAPPA = 0.6
 _PAPERS_FLOOR = 0.15
@@ -42,6 +42,8 @@ def share_under(magnitudes: Array, chains: Chains) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Hmm2d(Reconstruction):
+    """FB 2D (eq. 27): the product of the posteriors across time and across frequency."""
+
     across_time: ClassVar[bool] = True
     across_frequency: ClassVar[bool] = True
 
@@ -86,6 +88,7 @@ class Hmm2d(Reconstruction):
         return self.exact_mask and not (tunes_subtraction or released_prior)
 
     def prepare(self) -> None:
+        """Loads the model at its resolution."""
         _ = self._chains
 
     def magnitudes(self, heard: Array, noise: Array, reliable: Array) -> Array:
@@ -110,7 +113,9 @@ class Hmm2d(Reconstruction):
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
         own, inward, outward, meter = self._layout
         noise = self.tracker.log_power(observed, self.front) / self.front.exponent
-        heard, noise, own_mask = inward(observed.log_mel), inward(noise), mask @ inward.weights
+        heard = inward(observed.log_mel)
+        noise = inward(noise)
+        own_mask = mask @ inward.weights
         level = meter(heard, own_mask) if self._model.array("relative") else 0.0
         scale = own.exponent / 2
         heard, noise = (np.exp(scale * (part - level), dtype=float) for part in (heard, noise))
@@ -131,9 +136,13 @@ class Hmm2d(Reconstruction):
 
 @dataclass(frozen=True, kw_only=True)
 class HmmTime(Hmm2d):
+    """FB T (eq. 11)."""
+
     across_frequency: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class HmmFrequency(Hmm2d):
+    """FB F (eq. 23)."""
+
     across_time: ClassVar[bool] = False

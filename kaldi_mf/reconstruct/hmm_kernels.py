@@ -12,7 +12,7 @@ _LEAST = 1e-30
 
 @kernel
 def evidence(heard: Array, noise: Array, reliable: Array, edges: Array, kappa: float) -> Array:
-    """Frames x channels x states. A reliable cell is its own state for certain (eq. 15).
+    """Frames × channels × states. A reliable cell is its own state for certain (eq. 15).
 
     Eq. 9 centres the Gaussian on the noise estimate; by eq. 6 it belongs on heard - noise.
     """
@@ -26,7 +26,8 @@ def evidence(heard: Array, noise: Array, reliable: Array, edges: Array, kappa: f
                     state += 1
                 out[t, m, state] = 1.0
                 continue
-            centre, width = heard[t, m] - noise[t, m], math.sqrt(2) * kappa * noise[t, m]
+            centre = heard[t, m] - noise[t, m]
+            width = math.sqrt(2) * kappa * noise[t, m]
             above = math.erfc(-centre / width) / 2
             for i in range(states):
                 rest = math.erfc((edges[m, i + 1] - centre) / width) / 2 if above > _LEAST else 0.0
@@ -48,7 +49,7 @@ def _normalise(values: Array) -> None:
 def weigh_chain(
     evidence: Array, certain: Array, start: Array, transitions: Array, weights: Array
 ) -> None:
-    """Multiplies weights (steps x states) by the posteriors of the steps that are not certain.
+    """Multiplies weights (steps × states) by the posteriors of the steps that are not certain.
 
     `transitions` holds one matrix, or one for each step but the last.
     A gap at an edge has no anchor, so the chain starts from `start`, the steady state.
@@ -56,7 +57,8 @@ def weigh_chain(
     steps, states = evidence.shape
     forward = np.zeros((steps, states))
     for n in range(steps):
-        row, matrix = forward[n], transitions[min(max(n - 1, 0), len(transitions) - 1)]
+        row = forward[n]
+        matrix = transitions[min(max(n - 1, 0), len(transitions) - 1)]
         if n > 0 and not certain[n]:
             for i in range(states):
                 if forward[n - 1, i] > 0:
@@ -65,7 +67,8 @@ def weigh_chain(
         for j in range(states):
             row[j] = evidence[n, j] * (1.0 if certain[n] else start[j] if n == 0 else row[j])
         _normalise(row)
-    backward, ahead = np.ones(states), np.empty(states)
+    backward = np.ones(states)
+    ahead = np.empty(states)
     for n in range(steps - 1, -1, -1):
         if certain[n]:
             backward[:] = 1.0
@@ -91,6 +94,7 @@ def weigh_chain(
 def weigh_in_time(
     evidence: Array, reliable: Array, steady: Array, transitions: Array, weights: Array
 ) -> None:
+    """weigh_chain along each channel. `evidence` and `weights` are frames × channels × states."""
     for m in range(evidence.shape[1]):
         weigh_chain(
             evidence[:, m], reliable[:, m], steady[m], transitions[m : m + 1], weights[:, m]
@@ -101,6 +105,7 @@ def weigh_in_time(
 def weigh_in_frequency(
     evidence: Array, reliable: Array, start: Array, transitions: Array, weights: Array
 ) -> None:
+    """weigh_chain along each frame, with the same shapes."""
     for t in range(evidence.shape[0]):
         weigh_chain(evidence[t], reliable[t], start, transitions, weights[t])
 

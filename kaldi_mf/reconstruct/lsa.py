@@ -12,18 +12,22 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True)
 class Lsa:
+    """With a decision-directed prior SNR."""
+
     lsa: bool = option(False, "Enhance by MMSE log-spectral amplitude before reconstructing")
     lsa_smoothing: float = option(0.92, "lsa: weight of the last frame's SNR", low=0, high=1)
     lsa_least_snr: float = option(-15.0, "lsa: floor on the prior SNR, in dB", low=-99, high=99)
 
     def power_gains(self, posterior_snr: Array) -> Array:
+        """From observed power over noise power; both are frames × bins."""
         from scipy.special import exp1
 
         # E1 is slow, and smooth against the logarithm of its argument.
         grid = np.linspace(-30, 4, 3401)
         integral = exp1(np.exp(grid))
         gains = np.empty_like(posterior_snr)
-        last, least = np.ones(posterior_snr.shape[1]), 10 ** (self.lsa_least_snr / 10)
+        last = np.ones(posterior_snr.shape[1])
+        least = 10 ** (self.lsa_least_snr / 10)
         for frame, snr in enumerate(np.maximum(posterior_snr, 1e-10)):
             prior = self.lsa_smoothing * last + (1 - self.lsa_smoothing) * np.maximum(snr - 1, 0)
             wiener = 1 - 1 / (1 + np.maximum(prior, least))

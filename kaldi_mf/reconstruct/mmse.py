@@ -29,7 +29,8 @@ def posterior(
     means, inverses = (
         np.ascontiguousarray(part.T, np.float32) for part in (prior.means, prior.spreads**-0.5)
     )
-    exact, precisions = (bounded == 0).astype(np.float32), inverses**2
+    exact = (bounded == 0).astype(np.float32)
+    precisions = inverses**2
     slopes = [means * precisions, -precisions / 2, np.log(inverses) - means**2 * precisions / 2]
     scores = np.hstack([exact * values, exact * values**2, exact]) @ np.vstack(slopes)
     cells.add_diagonal_cells(values, present, bounded, means, inverses, scores)
@@ -46,6 +47,8 @@ def posterior(
 
 @dataclass(frozen=True, kw_only=True)
 class Mmse(WithPrior):
+    """It takes soft masks, and gives a variance."""
+
     mmse_scale: float = option(
         0.3, "mmse: scale on the evidence, as channels are not independent", low=0, high=10
     )

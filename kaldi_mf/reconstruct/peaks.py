@@ -11,6 +11,8 @@ from kaldi_mf.options import option
 
 @dataclass(frozen=True)
 class PeakIsolation:
+    """Borgström and Alwan apply it in section V-C."""
+
     peak_isolation: bool = option(False, "Keep only the spectral peaks after reconstructing")
     peaks_alone: bool = option(False, "Peak isolation: drop the tilt too; train on the result")
     peak_ceps: int = option(13, "Peak isolation: length of its band-pass lifter", low=2)

@@ -50,7 +50,8 @@ class Sparse(WithPrior):
         origin = self._origin() + self.gmm.level(observed.log_mel, mask)
         upper = (observed.log_mel - origin).astype(np.float32)
         lower = np.where(mask > self.threshold, upper, -np.inf)
-        hop, (frames, channels) = self.sparse_frames, mask.shape
+        hop = self.sparse_frames
+        frames, channels = mask.shape
         index = (np.arange(-hop, frames, hop)[:, None] + np.arange(2 * hop)).clip(0, frames - 1)
         rate = np.hypot(np.arange(2 * hop)[:, None] * 12 / hop, np.arange(channels))
         weights = (0.5 * (1 + rate) ** self.sparse_slope).astype(np.float32)

@@ -12,6 +12,8 @@ from kaldi_mf.reconstruct.base import Estimate, Reconstruction
 
 @dataclass(frozen=True, kw_only=True)
 class Subtraction(Reconstruction):
+    """(observed^τ − noise^τ)^(1/τ) on magnitudes, with a floor."""
+
     subtraction_power: float = option(
         1.0, "subtraction: τ; 1 subtracts magnitudes, 2 powers", low=0.1, high=10
     )
@@ -20,7 +22,8 @@ class Subtraction(Reconstruction):
     )
 
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
-        exponent, tau = self.front.exponent, self.subtraction_power
+        exponent = self.front.exponent
+        tau = self.subtraction_power
         noise = self.tracker.log_power(observed, self.front) - exponent * observed.log_mel
         left = 1 - np.exp(np.minimum(noise, 0) * tau / 2, dtype=float)
         # Eq. 49 has no floor, and so no logarithm where the noise estimate is the larger.

@@ -11,15 +11,19 @@ from kaldi_mf.frontend.products import Product
 
 
 class Recording(Protocol):
-    """Samples x channels: an array, or something that reads its rows on demand."""
+    """Samples × channels: an array, or something that reads its rows on demand."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """Samples, and channels."""
+        ...
 
     def __getitem__(self, rows: slice, /) -> Array: ...
 
 
 class ChannelSource:
+    """A Source that reads only the samples that it is asked for."""
+
     from_audio = True
 
     def __init__(self, front: FrontEnd, recording: Recording, channel: int) -> None:
@@ -30,9 +34,11 @@ class ChannelSource:
         self.frames = framing.count_frames(self.length, front.options)
 
     def samples(self, start: int, stop: int) -> Array:
+        """Fewer, or none, past the recording's end."""
         return checked_samples(self.recording[start:stop][:, self.channel])
 
     def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+        """The spectrum and the log-Mel of some frames."""
         options = self.front.options
         # A window more on each side than the frames need, since edges may be mirrored.
         start = max(0, framing.first_sample(frames.start, options) - options.window_size)

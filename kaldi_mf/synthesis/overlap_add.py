@@ -40,10 +40,11 @@ class OverlapAdd:
         self.last_gains = np.ones((1, self.fft_size // 2 + 1), np.float32)
 
     def add_samples(self, samples: Array) -> None:
+        """They wait for their gains."""
         self.samples = np.concatenate([self.samples, samples], dtype=np.float32)
 
     def add_gains(self, gains: Array) -> tuple[Array, Array]:
-        """From gains on amplitude, frames x FFT bins: the samples that are now complete, and the
+        """From gains on amplitude, frames × FFT bins: the samples that are now complete, and the
         part to take from them.
         """
         if len(gains):
@@ -61,6 +62,7 @@ class OverlapAdd:
         return done[skipped:], removed[skipped:]
 
     def finish(self) -> tuple[Array, Array]:
+        """As add_gains, for all the samples that are left."""
         frames = -(-len(self.samples) // self.shift)
         return self.add_gains(np.repeat(self.last_gains, frames, axis=0))
 

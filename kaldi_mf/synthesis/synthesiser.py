@@ -42,10 +42,11 @@ class Synthesiser:
         self.limiter = Limiter(front.options.sample_frequency)
 
     def add_samples(self, samples: Array) -> None:
+        """They wait for their results."""
         self.filter.add_samples(samples)
 
     def _bin_gains(self, result: Result) -> Array:
-        """On amplitude, frames x FFT bins. The network's bands are finer than most Mel layouts."""
+        """On amplitude, frames × FFT bins. The network's bands are finer than most Mel layouts."""
         if result.band_gains is None:
             gains = np.exp(self.front.exponent * (result.log_mel - result.noisy))
             centres = self.front.centres
@@ -61,6 +62,7 @@ class Synthesiser:
         return self.limiter(*self.filter.add_gains(self._bin_gains(result)), final=False)
 
     def finish(self) -> Array:
+        """The samples that are left."""
         return self.limiter(*self.filter.finish(), final=True)
 
 

@@ -43,7 +43,8 @@ class _Judge:
     @torch.no_grad()
     def __call__(self, network: Network, name: str) -> _Verdict:
         task = self.task
-        losses, errors = [], []
+        losses = []
+        errors = []
         for batch in self.batches:
             logits = network(batch["bands"], batch["detail"])
             losses.append(float(task.full_loss(logits, batch)))
@@ -90,13 +91,15 @@ def adapt(
     parts = [(11, [from_audio]), (1, [replace(from_audio, coarse=True)])]
     network = copy.deepcopy(start)
     trainer = Trainer(network, Batching(parts, _CLIPS, rng), replace(schedule, seconds=left))
-    best, lowest = start, first.loss
+    best = start
+    lowest = first.loss
     checks = 1 if left < 120 else _CHECKS
     for check in range(1, checks + 1):
         trainer.run(until=check / checks)
         verdict = judge(network, f"after {trainer.steps} steps")
         if verdict.loss < lowest and verdict.frame_errors <= first.frame_errors:
-            best, lowest = copy.deepcopy(network), verdict.loss
+            best = copy.deepcopy(network)
+            lowest = verdict.loss
     if best is start:
         log.warning("Adaptation did not help the held-out speakers; keeping the starting weights")
     else:

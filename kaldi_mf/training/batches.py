@@ -46,7 +46,7 @@ def draw_examples(examples: Examples, count: int, frames: int) -> list[Example]:
 
 
 def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Tensors:
-    """Log power, examples x frames x channels, and each example's labels.
+    """Log power, examples × frames × channels, and each example's labels.
 
     noisy, clean             the front end's log-Mel of the mixture and of the dry speech
     bands, detail            the network's input

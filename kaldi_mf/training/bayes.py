@@ -21,7 +21,8 @@ def _labelled(examples: Examples, count: int, tracker: NoiseTracker, snr: float)
     """Features, voicing and labels. The paper takes the pitch from the clean speech; we take it
     from the mixture, so that the classifiers learn the tracker's mistakes in noise.
     """
-    front, rows = examples.front, []
+    front = examples.front
+    rows = []
     for _ in range(count):
         clean = examples.make_speech()
         noisy = examples.with_noise(clean)
@@ -63,6 +64,7 @@ def train_bayes(
     components: int,
     snr: float,
 ) -> StoredModel:
+    """Section 3's classifiers, with priors tuned on `held_out`. Reliable is above `snr` dB."""
     log.info("Measuring %d mixtures", mixtures + mixtures // 4 + 1)
     features, voiced, labels = _labelled(training, mixtures, tracker, snr)
     tuning, tuning_voiced, tuning_labels = _labelled(held_out, mixtures // 4 + 1, tracker, snr)

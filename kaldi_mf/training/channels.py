@@ -14,6 +14,7 @@ _OCTAVES = np.log2(np.maximum(GRID, 60) / 1000)
 
 
 def slope(db_per_octave: float) -> Array:
+    """A tilt, with unit gain at 1 kHz."""
     return 10 ** (db_per_octave * _OCTAVES / 20)
 
 
@@ -25,6 +26,7 @@ def equaliser(rng: Rng, depth_db: float) -> Array:
 
 
 def band_pass(low: float, high: float, order: int = 4) -> Array:
+    """Butterworth edges at `low` and `high` Hz; the upper one is the steeper."""
     high_pass = 1 + (low / (GRID + 1)) ** (2 * min(order, 4))
     low_pass = 1 + (GRID / high) ** (4 * order)
     return 1 / np.sqrt(high_pass * low_pass)

@@ -14,12 +14,15 @@ from kaldi_mf.io.streams import naming
 from kaldi_mf.io.tables import load_audio
 from kaldi_mf.training.speech import Utterance
 
-LEAST_SPEECH_SECONDS, LEAST_NOISE_SECONDS = 60, 5
+LEAST_SPEECH_SECONDS = 60
+LEAST_NOISE_SECONDS = 5
 MOST_SAMPLES = 2**31
 
 
 @dataclass(frozen=True)
 class Corpus:
+    """All that examples are made from, at one sample rate."""
+
     keys: list[str]
     speech: list[Utterance]
     noises: list[Array]
@@ -38,15 +41,18 @@ class Corpus:
 def require_seconds(
     parts: Iterable[Sequence[object] | Array], rate: int, least: int, what: str
 ) -> None:
+    """Refuses recordings that last under `least` seconds in all. `what` names them."""
     seconds = sum(map(len, parts)) / rate
     if seconds < least:
         raise MfError(f"{what} has {seconds:.1f} s of sound, too little; {least} s are needed")
 
 
 def read_noises(folder: str, rate: int) -> list[Array]:
+    """The first channel of each recording in the folder that is not silent."""
     if not folder:
         raise MfError("--noise must name a folder of noise recordings")
-    noises, total = [], 0
+    noises = []
+    total = 0
     for path in audio_files(folder):
         audio = load_audio(str(path))
         samples = audio.samples[:, 0]
@@ -72,8 +78,12 @@ def read_rooms(folder: str, rate: int) -> list[Array]:
 
 
 def read_corpus(data_dir: str, noises: list[Array], room_dir: str, front: FrontOptions) -> Corpus:
-    data, rate = DataDir(data_dir), int(front.sample_frequency)
-    keys, speech, total = [], [], 0
+    """The data directory's utterances, less those that are silent or very short."""
+    data = DataDir(data_dir)
+    rate = int(front.sample_frequency)
+    keys = []
+    speech = []
+    total = 0
     speakers: dict[str, int] = {}
     for key, audio in data:
         with naming(data_dir, f"key {key}"):

@@ -13,6 +13,7 @@ _OPUS_RATES = (8000, 12000, 16000, 24000, 48000)
 
 
 def clipped(rng: Rng, samples: Array) -> Array:
+    """Hard or soft, at a random share of the peak."""
     limit = np.float32(np.abs(samples).max() * rng.uniform(0.25, 0.8) + 1e-9)
     return samples.clip(-limit, limit) if rng.random() < 0.7 else limit * np.tanh(samples / limit)
 

@@ -44,7 +44,7 @@ class _Pool(Generic[T]):
 
 @dataclass(frozen=True)
 class Speech:
-    """A talker before any noise. Spectra are power, FRAMES x FFT bins."""
+    """A talker before any noise. Spectra are power, FRAMES × FFT bins."""
 
     samples: Array  # As the microphone hears them, echo included.
     power: float
@@ -57,7 +57,9 @@ class Speech:
 
 @dataclass(frozen=True)
 class Example:
-    noisy: Array  # Power, frames x FFT bins.
+    """A mixture, and the speech that is its target."""
+
+    noisy: Array  # Power, frames × FFT bins.
     speech: Speech
 
 
@@ -112,7 +114,9 @@ class Examples:
         return channels.coloured_noise(self.rng, response, self.rate, self.length)
 
     def make_speech(self) -> Speech:
-        rng, options = self.rng, self.front.options
+        """A fresh talker, with a random speed and microphone, and perhaps a room."""
+        rng = self.rng
+        options = self.front.options
         speed = np.exp(rng.uniform(-0.16, 0.12) if self.general else rng.normal(0, 0.04))
         size = int(fft.next_fast_len(int(self.length * speed * self.source_rate / self.rate), True))
         segment = self.cutter.with_pauses(size) if self.general else self.cutter.as_recorded(size)
@@ -161,7 +165,8 @@ class Examples:
         return speech.samples + noise
 
     def __call__(self, noiseless: float = 0.09) -> Example:
-        rng, speech = self.rng, self.speech()
+        rng = self.rng
+        speech = self.speech()
         samples = self.with_noise(speech, noiseless)
         gains = np.ones((FRAMES, 1), np.float32)  # On the power of the targets.
         if self.general:

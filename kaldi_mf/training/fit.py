@@ -15,11 +15,10 @@ from torch import Tensor, nn
 
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.network.model import Logits
 from kaldi_mf.progress import progress
+from kaldi_mf.training.distillation import taught
 from kaldi_mf.training.examples import FRAMES
-from kaldi_mf.training.listeners import Tensors
-from kaldi_mf.training.objective import Task
+from kaldi_mf.training.objective import Drawn, Task, losses, network_arguments
 from kaldi_mf.training.revival import revive
 
 _REPORT_SECONDS = 60
@@ -30,8 +29,6 @@ _REPEAT_AFTER = 40
 _WEIGHT_DECAY = 0.25  # With a tenth of this, the signal grows seventyfold through the layers.
 _REVIVAL_STEPS = 250
 _REVIVAL_SHARE = 0.6  # Of the schedule. A unit restarted later would have no time to learn.
-
-Drawn = list[tuple[Task, Tensors]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +51,7 @@ class Batching:
     parts: Sequence[tuple[int, Sequence[Task]]]
     clips: float
     rng: np.random.Generator
+    teacher: nn.Module | None = None
     _seen_once: deque[Drawn] = field(default_factory=deque)
 
     def next_batch(self) -> Drawn:
@@ -64,31 +62,11 @@ class Batching:
         return self._seen_once[-1]
 
     def draw(self) -> Drawn:
+        """A fresh batch."""
         frames = self.rng.choice(_CLIP_FRAMES) if self.rng.random() < self.clips else FRAMES
         chosen = [(size, tasks[int(self.rng.integers(len(tasks)))]) for size, tasks in self.parts]
-        return [(task, task.draw(size, int(frames))) for size, task in chosen]
-
-
-def _network_arguments(drawn: Drawn) -> tuple[Tensor, Tensor]:
-    bands = torch.cat([batch["bands"] for _, batch in drawn])
-    detail = torch.cat([batch["detail"] for _, batch in drawn])
-    return bands, detail
-
-
-def losses(network: nn.Module, drawn: Drawn) -> Tensor:
-    """The full and the gentle loss, each a mean over the examples."""
-    bands, detail = _network_arguments(drawn)
-    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu._is_avx512_bf16_supported()):
-        dry, reverberant = network(bands, detail)
-    sizes = [len(batch["bands"]) for _, batch in drawn]
-    total = torch.zeros(2)
-    for (task, batch), *parts in zip(
-        drawn, dry.split(sizes), reverberant.split(sizes), strict=True
-    ):
-        logits = Logits(*parts)
-        both = torch.stack([task.full_loss(logits, batch), task.gentle_loss(logits, batch)])
-        total = total + both * (len(logits.dry) / len(bands))
-    return total
+        drawn = [(task, task.draw(size, int(frames))) for size, task in chosen]
+        return taught(self.teacher, drawn) if self.teacher else drawn
 
 
 def _is_hidden_matrix(name: str, weight: Tensor) -> bool:
@@ -128,9 +106,10 @@ class Trainer:
 
     @_without_denormals()
     def step(self) -> Tensor:
+        """Learns from one batch, and returns its two losses."""
         due = self.steps % _REVIVAL_STEPS == 0 and self.progress < _REVIVAL_SHARE
         if self.schedule.revives and due:
-            restarted = revive(self.network, *_network_arguments(self.batching.draw()))
+            restarted = revive(self.network, *network_arguments(self.batching.draw()))
             log.info("Restarted %d dead units", restarted)
         loss = losses(self.network, self.batching.next_batch())
         self.network.zero_grad()
@@ -145,8 +124,10 @@ class Trainer:
 
     def run(self, until: float = 1.0, checkpoint: Path | None = None) -> None:
         """Trains until that share of the schedule is done."""
-        seconds, steps = max(self.schedule.seconds, 1e-3), self.schedule.steps
-        reported, recent = time.monotonic(), []
+        seconds = max(self.schedule.seconds, 1e-3)
+        steps = self.schedule.steps
+        reported = time.monotonic()
+        recent = []
         self.started = self.started or reported - self.progress * seconds
         first = self.progress
 
@@ -164,7 +145,8 @@ class Trainer:
                 full, gentle = torch.stack(recent).mean(0).tolist()
                 done = min(100, 100 * self.progress)
                 log.info("%.0f%% done, step %d, loss %.4f + %.4f", done, self.steps, full, gentle)
-                reported, recent = now, []
+                reported = now
+                recent = []
                 if checkpoint:
                     self._save(checkpoint)
 
@@ -174,11 +156,13 @@ class Trainer:
             torch.save({"steps": self.steps, "progress": self.progress, "states": states}, file)
 
     def resume(self, path: Path) -> None:
+        """Goes on from a checkpoint."""
         try:
             saved = torch.load(path, weights_only=True)
             for part, state in zip(self.stateful, saved["states"], strict=True):
                 part.load_state_dict(state)
-            self.steps, self.progress = saved["steps"], saved["progress"]
+            self.steps = saved["steps"]
+            self.progress = saved["progress"]
         except Exception as error:  # PyTorch raises many kinds, with many lines each.
             raise MfError(f"{path} is no checkpoint of this training; remove it") from error
         log.info("Resuming from %s at step %d", path, self.steps)

@@ -21,6 +21,7 @@ def _posteriors(scores: Array) -> Array:
 
 
 def diagonal_posteriors(frames: Array, weights: Array, means: Array, variances: Array) -> Array:
+    """Frames × components. `frames`, `means` and `variances` have dimensions on the last axis."""
     constants = np.log(weights) - (np.log(variances) + means**2 / variances).sum(axis=1) / 2
     slopes = np.hstack([means / variances, -0.5 / variances]).astype(np.float32)
     return _posteriors(np.hstack([frames, frames**2]) @ slopes.T + constants.astype(np.float32))
@@ -30,25 +31,28 @@ def fit_diagonal(
     frames: Array, count: int, rng: np.random.Generator, iterations: int = 20
 ) -> tuple[Array, Array, Array]:
     """Weights, means and variances."""
-    centre, spread = frames.mean(axis=0), frames.std(axis=0) + 1e-3
+    centre = frames.mean(axis=0)
+    spread = frames.std(axis=0) + 1e-3
     frames = ((frames - centre) / spread).astype(np.float32)
     weights = np.full(count, 1 / count)
     means = frames[rng.choice(len(frames), count, replace=False)].astype(float)
     variances = np.full_like(means, 0.3)
     for _ in range(iterations):
         # One imaginary frame keeps a component that loses its data finite.
-        counts, sums = np.ones(count), np.hstack([means, means**2 + variances])
+        counts = np.ones(count)
+        sums = np.hstack([means, means**2 + variances])
         for block in _blocks(frames):
             posteriors = diagonal_posteriors(block, weights, means, variances)
             counts += posteriors.sum(axis=0)
             sums += posteriors.T @ np.hstack([block, block**2])
         means, squares = np.hsplit(sums / counts[:, None], 2)
-        weights, variances = counts / counts.sum(), np.maximum(squares - means**2, 1e-3)
+        weights = counts / counts.sum()
+        variances = np.maximum(squares - means**2, 1e-3)
     return weights, means * spread + centre, variances * spread**2
 
 
 def full_scores(frames: Array, weights: Array, means: Array, covariances: Array) -> Array:
-    """Frames x components: log weight + log density, less a constant."""
+    """Frames × components: log weight + log density, less a constant."""
     whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
     constants = np.log(weights) + np.log(np.einsum("kii->ki", whiteners)).sum(axis=1)
     white = frames @ whiteners.reshape(-1, frames.shape[1]).T
@@ -65,7 +69,8 @@ def fit_full(
     covariances = variances[:, :, None] * np.eye(size)
     ridge = np.diag(frames.var(axis=0) * 1e-3 + 1e-6)
     for _ in range(iterations):
-        counts, sums = np.ones(count), means.copy()
+        counts = np.ones(count)
+        sums = means.copy()
         products = covariances + means[:, :, None] * means[:, None]
         for block in _blocks(frames):
             block = block.astype(float)
@@ -76,7 +81,8 @@ def fit_full(
             for component, share in enumerate(posteriors.T):
                 rows = block[share > 0]
                 products[component] += (rows.T * share[share > 0]) @ rows
-        weights, means = counts / counts.sum(), sums / counts[:, None]
+        weights = counts / counts.sum()
+        means = sums / counts[:, None]
         covariances = products / counts[:, None, None] - means[:, :, None] * means[:, None] + ridge
         if tied:
             covariances[:] = np.tensordot(weights, covariances, 1)

@@ -14,9 +14,9 @@ from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
-from kaldi_mf.training.fit import Batching, Schedule, Trainer, losses
+from kaldi_mf.training.fit import Batching, Schedule, Trainer
 from kaldi_mf.training.listeners import SoundListener
-from kaldi_mf.training.objective import Task
+from kaldi_mf.training.objective import Task, losses
 from kaldi_mf.training.speech import Utterance
 
 _IN_ROOMS = 0.33
@@ -37,7 +37,8 @@ def _batching(
     corpus: Corpus, speech: Sequence[Utterance], layouts: list[list[FrontEnd]], seed: int
 ) -> Batching:
     rng = np.random.default_rng(seed)
-    from_audio, from_log_mel = [], []
+    from_audio = []
+    from_log_mel = []
     for fronts in layouts:
         examples = Examples(fronts[0], corpus, speech, general=True, in_rooms=_IN_ROOMS, rng=rng)
         tasks = [Task(examples, front, SoundListener(examples, front)) for front in fronts]
@@ -55,6 +56,7 @@ def train_general(
     *,
     portable: bool,
     checkpoint: Path | None,
+    teacher: nn.Module | None = None,
 ) -> Calibration:
     """Trains in place, logs the loss on examples that are the same for every seed, and returns
     some of those.
@@ -62,7 +64,7 @@ def train_general(
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
     batching = _batching(corpus, training, layouts, options.seed + 1)
-    trainer = Trainer(network, batching, schedule)
+    trainer = Trainer(network, replace(batching, teacher=teacher), schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
         fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.

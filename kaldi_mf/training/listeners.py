@@ -21,10 +21,13 @@ _CMN_SHARE = 0.75
 
 
 class Listener(Protocol):
+    """From restored log-Mel, examples × frames × channels, to a loss."""
+
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor: ...
 
 
 def tensor(array: Array) -> Tensor:
+    """A float32 copy."""
     return torch.tensor(array, dtype=torch.float32)
 
 
@@ -60,7 +63,8 @@ class SoundListener:
         cepstra = [front.log_mel(examples.speech().dry) @ dct for _ in range(segments)]
         frames = np.vstack([apply_taps(c - c.mean(axis=0), delta_taps()) for c in cepstra])
         weights, _, variances = fit_diagonal(frames, clusters, examples.rng, iterations=10)
-        self.dct, self.taps = tensor(dct), tensor(delta_taps())
+        self.dct = tensor(dct)
+        self.taps = tensor(delta_taps())
         self.deviation = tensor(np.sqrt(weights @ variances))
 
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor:

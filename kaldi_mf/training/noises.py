@@ -23,8 +23,12 @@ class NoiseMaker:
         length: int,
         rng: np.random.Generator,
     ) -> None:
-        self.recordings, self.speech, self.rng = recordings, speech, rng
-        self.source_rate, self.rate, self.length = source_rate, rate, length
+        self.recordings = recordings
+        self.speech = speech
+        self.rng = rng
+        self.source_rate = source_rate
+        self.rate = rate
+        self.length = length
         self.rooms = Rooms([], source_rate, rng)
         # By the root of the duration: a long recording has more to teach, but is still one place.
         weights = np.sqrt([len(recording) for recording in recordings])
@@ -81,6 +85,7 @@ class NoiseMaker:
         return np.interp(np.linspace(0, points - 1, self.length), np.arange(points), knots)
 
     def recorded(self) -> Array:
+        """A stretch of a recording, at another speed and perhaps backwards."""
         recording = self.recordings[self.rng.choice(len(self.recordings), p=self.weights)]
         samples = self._crop(recording, self._source_length(0.45))
         return self._placed(samples[:: -1 if self.rng.random() < 0.15 else 1], 6, 0.15)
@@ -98,6 +103,7 @@ class NoiseMaker:
         return float(self.speech[index][::7].std()) + 1e-3
 
     def babble(self) -> Array:
+        """Four to twelve talkers."""
         return self._placed(self._voices(int(self.rng.integers(4, 13)), 2), 3, 0.3)
 
     def crowd(self) -> Array:
@@ -116,6 +122,7 @@ class NoiseMaker:
         return noise * self._wander(int(self.rng.integers(2, 20)), self.rng.uniform(0, 0.8))
 
     def coloured(self) -> Array:
+        """Gaussian noise with a random spectrum, and perhaps a wandering level."""
         response = channels.slope(self.rng.uniform(-7, 2) if self.rng.random() < 0.7 else 0)
         response *= channels.equaliser(self.rng, self.rng.uniform(0, 2.6) ** 2)
         noise = channels.coloured_noise(self.rng, response, self.rate, self.length)
@@ -130,12 +137,16 @@ class NoiseMaker:
         return period[(cycles * 4096).astype(np.int64) & 4095]
 
     def notes(self) -> Array:
-        rng, total = self.rng, np.zeros(self.length)
+        """A few instruments on one beat, perhaps with drums."""
+        rng = self.rng
+        total = np.zeros(self.length)
         beat = int(self.rate * rng.uniform(0.1, 0.4))
         for _ in range(rng.integers(2, 5)):
             timbre = rng.lognormal(0, 0.7, 40) / np.arange(1, 41) ** rng.uniform(0.5, 2.5)
-            root, decay = 55 * 2 ** rng.uniform(0, 4), rng.uniform(0, 3) ** 2
-            attack, vibrato = rng.uniform(0.05, 0.3) ** 2, rng.random() ** 4 * 6e-4
+            root = 55 * 2 ** rng.uniform(0, 4)
+            decay = rng.uniform(0, 3) ** 2
+            attack = rng.uniform(0.05, 0.3) ** 2
+            vibrato = rng.random() ** 4 * 6e-4
             start = -int(rng.integers(beat))
             while start < self.length:
                 time = np.arange(beat * rng.integers(1, 7)) / self.rate
@@ -153,6 +164,7 @@ class NoiseMaker:
         return self._placed(total, 4, 0.5)
 
     def knocks(self, period: int = 0) -> Array:
+        """Decaying bursts, at random or every `period` samples."""
         rng = self.rng
         if period or rng.random() < 0.4:
             period = period or int(self.rate / np.exp(rng.uniform(0.3, 3.3)))
@@ -168,6 +180,7 @@ class NoiseMaker:
         return self._placed(self._white() * envelope, 9, 0.3)
 
     def engine(self) -> Array:
+        """A harmonic drone whose pitch drifts."""
         rng = self.rng
         pitch = np.exp(rng.uniform(3.2, 6.5)) * self._wander(3, rng.random() ** 2 * 0.15)
         timbre = rng.lognormal(0, 1, 200) / np.arange(1, 201) ** rng.uniform(0.3, 1.3)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from kaldi_mf.frontend.analysis import FrontEnd
@@ -33,9 +33,11 @@ class Task:
 
     @cached_property
     def bands(self) -> BandMap:
+        """Between this front end and the network."""
         return BandMap(self.front, self.coarse)
 
     def draw(self, count: int, frames: int = FRAMES) -> Tensors:
+        """A fresh batch; `stacked` lists what it holds."""
         return stacked(draw_examples(self.examples, count, frames), self.front, self.bands)
 
     @cached_property
@@ -53,6 +55,14 @@ class Task:
     def restored(self, logits: Logits, batch: Tensors) -> Tensor:
         """The log-Mel at full strength."""
         return batch["noisy"] + self._log_mask(logits.dry, batch) / self.bands.exponent
+
+    def estimates(self, logits: Logits, batch: Tensors) -> Tensors:
+        """What the two masks make of each of the batch's targets."""
+        return {
+            "clean": self.restored(logits, batch),
+            "dry": batch["cells"] + self._log_cell_gains(logits.dry, batch),
+            "reverberant": batch["cells"] + self._log_cell_gains(logits.reverberant, batch),
+        }
 
     def full_loss(self, logits: Logits, batch: Tensors) -> Tensor:
         """For a recogniser that knows only dry, clean speech."""
@@ -75,3 +85,30 @@ class Task:
         error = compressed(gains) - compressed(wanted)
         weights = torch.where(error < 0, _LOST_SPEECH_WEIGHT, 1.0)
         return _GENTLE_WEIGHT * (weights * error.square()).mean()
+
+
+Drawn = list[tuple[Task, Tensors]]  # One batch, in parts that each have their own task.
+
+
+def network_arguments(drawn: Drawn) -> tuple[Tensor, Tensor]:
+    """The log bands and their detail, for all the parts at once."""
+    bands = torch.cat([batch["bands"] for _, batch in drawn])
+    detail = torch.cat([batch["detail"] for _, batch in drawn])
+    return bands, detail
+
+
+def logits_of(network: nn.Module, drawn: Drawn) -> list[Logits]:
+    """For each part, examples × frames × BANDS."""
+    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu._is_avx512_bf16_supported()):
+        dry, reverberant = network(*network_arguments(drawn))
+    sizes = [len(batch["bands"]) for _, batch in drawn]
+    return list(map(Logits, dry.split(sizes), reverberant.split(sizes)))
+
+
+def losses(network: nn.Module, drawn: Drawn) -> Tensor:
+    """The full and the gentle loss, each a mean over the examples."""
+    total = torch.zeros(2)
+    for (task, batch), logits in zip(drawn, logits_of(network, drawn), strict=True):
+        both = torch.stack([task.full_loss(logits, batch), task.gentle_loss(logits, batch)])
+        total = total + both * len(logits.dry)
+    return total / sum(len(batch["bands"]) for _, batch in drawn)

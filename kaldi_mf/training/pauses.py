@@ -50,7 +50,8 @@ def cross_faded(pieces: Sequence[Array], fade: int) -> Array:
 
 def noise_from_pauses(data_dir: str, pipeline: Pipeline) -> list[Array]:
     """One recording of noise for each speaker, who is likely to have stayed in one place."""
-    data, options = DataDir(data_dir), pipeline.front.options
+    data = DataDir(data_dir)
+    options = pipeline.front.options
     pauses: dict[str, list[Array]] = defaultdict(list)
     for key, audio in data:
         with naming(data_dir, f"key {key}"):

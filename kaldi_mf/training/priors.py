@@ -38,6 +38,8 @@ def _pair_counts(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class PriorTrainer:
+    """Called on log-Mel matrices, frames × channels, it gives a prior's file."""
+
     type: str = option("gmm", "gmm serves mmse and cluster; hmm the hmm-*", choices=("gmm", "hmm"))
     num_gauss: int = option(256, "gmm: diagonal Gaussians, for mmse", low=1, high=4096)
     num_clusters: int = option(64, "gmm: full-covariance Gaussians, for cluster", low=1, high=1024)
@@ -47,7 +49,8 @@ class PriorTrainer:
 
     def _sample(self, utterances: Iterable[Array], front: FrontEnd) -> list[Array]:
         """Stretches of at most ten seconds, kept by lot so that memory stays bounded."""
-        rng, meter = np.random.default_rng(front.options.seed), LevelMeter(front)
+        rng = np.random.default_rng(front.options.seed)
+        meter = LevelMeter(front)
         kept: list[Array] = []
         frames = seen = 0
         for utterance in utterances:
@@ -65,7 +68,8 @@ class PriorTrainer:
     def __call__(self, utterances: Iterable[Array], front: FrontEnd) -> StoredModel:
         stretches = self._sample(utterances, front)
         components = self.num_gauss if self.type == "gmm" else STATES
-        found, needed = sum(map(len, stretches)), components * _FRAMES_PER_COMPONENT
+        found = sum(map(len, stretches))
+        needed = components * _FRAMES_PER_COMPONENT
         if found < needed:
             hint = ", or lower --num-gauss" if self.type == "gmm" else ""
             raise MfError(f"{found} frames are too few to train on; give {needed} or more{hint}")
@@ -74,7 +78,8 @@ class PriorTrainer:
         return StoredModel(self.type, front.options, arrays)
 
     def _gmm(self, stretches: list[Array], front: FrontEnd) -> dict[str, Array]:
-        rng, frames = np.random.default_rng(front.options.seed), np.concatenate(stretches)
+        rng = np.random.default_rng(front.options.seed)
+        frames = np.concatenate(stretches)
         clusters = int(np.clip(len(frames) // (10 * frames.shape[1]), 1, self.num_clusters))
         some = frames[:: 1 + len(frames) // (2000 * clusters)]
         mixtures = {

@@ -21,7 +21,7 @@ from kaldi_mf.training.speech import Utterance
 
 _ACOUSTIC_SCALE = 0.3
 _ENTROPY_WEIGHT = 0.5
-_SCORED_CELLS = 500_000  # Frames x Gaussians for each example; large models see fewer frames.
+_SCORED_CELLS = 500_000  # Frames × Gaussians for each example; large models see fewer frames.
 
 
 def _speaker_chains(

@@ -13,6 +13,8 @@ from kaldi_mf.mixing import block_power, looped
 
 @dataclass(frozen=True, eq=False)
 class Utterance:
+    """One channel of clean speech, on the int16 scale."""
+
     samples: Array
     rate: int
     speaker: int
@@ -21,6 +23,7 @@ class Utterance:
 
     @cached_property
     def power(self) -> Array:
+        """Of each 10 ms."""
         return block_power(self.samples.astype(np.float32), self.rate)
 
     @cached_property
@@ -51,6 +54,8 @@ class Utterance:
 
 @dataclass(frozen=True)
 class Segment:
+    """One speaker's samples, of the length that was asked for."""
+
     samples: Array
     speaker: int
     pdfs: Array | None = None  # One for each sample, so that any speed can read it.
@@ -66,6 +71,8 @@ def _faded(samples: Array, edge: int) -> Array:
 
 
 class SpeechCutter:
+    """Draws a speaker, and cuts a segment from their utterances."""
+
     def __init__(self, utterances: Sequence[Utterance], rng: np.random.Generator) -> None:
         self.rng = rng
         groups = defaultdict(list)
@@ -101,7 +108,8 @@ class SpeechCutter:
 
     def with_pauses(self, length: int) -> Segment:
         """Read speech broken up as commands, spelling and conversation are."""
-        rng, group = self.rng, self._speaker()
+        rng = self.rng
+        group = self._speaker()
         utterance = group[rng.integers(len(group))]
         rate = utterance.rate
         phrase = np.exp(rng.uniform(-1.3, 1.7))

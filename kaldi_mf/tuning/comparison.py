@@ -21,6 +21,7 @@ class Comparison:
 
     @property
     def beats_off(self) -> bool:
+        """Whether the whole interval lies below zero."""
         return self.change[1] < 0
 
 

@@ -21,9 +21,7 @@ from kaldi_mf.io.datadir import DataDir, write_tables
 from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.wav_writing import wav_pieces
-from kaldi_mf.pipeline.settings import (
-    Settings,
-)
+from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.progress import progress
 from kaldi_mf.tuning.comparison import Comparison, compare, word_errors
 

@@ -12,10 +12,13 @@ from kaldi_mf.network.bands import BANDS
 
 INPUTS = 5 * BANDS + 2
 # In nepers of power for each step of two frames; 0.02 is about 4 dB a second.
-_SLOW_RISE, _FAST_RISE, _LEVEL_DECAY = 0.02, 0.1, 0.002
+_SLOW_RISE = 0.02
+_FAST_RISE = 0.1
+_LEVEL_DECAY = 0.002
 # Until it has heard speech, a stream cannot tell a quiet room from loud noise but by the level.
 # So it starts as if speech were at about -26 dBFS, and forgets that within seconds.
-_USUAL_LEVEL, _USUAL_DECAY = 14.0, 0.03
+_USUAL_LEVEL = 14.0
+_USUAL_DECAY = 0.03
 _LEVEL_BANDS = 46  # Below 4 kHz, so that the level is the same at every sample rate.
 _DEPTH = 18.0  # Digital silence is no deeper than this under the level.
 
@@ -30,10 +33,11 @@ class NetworkInput:
         self.online = online
         self.smooth = RecentMean(4)
         self.peaks = RunningFloor(_LEVEL_DECAY)
-        self.slow, self.fast = RunningFloor(_SLOW_RISE), RunningFloor(_FAST_RISE)
+        self.slow = RunningFloor(_SLOW_RISE)
+        self.fast = RunningFloor(_FAST_RISE)
 
     def __call__(self, log_bands: Array) -> tuple[Array, Array]:
-        """From an even number of frames: steps x INPUTS, and the SNR, steps x 2 x BANDS."""
+        """From an even number of frames: steps × INPUTS, and the SNR, steps x 2 x BANDS."""
         count = self.count
         pairs = log_bands[:, :count].reshape(-1, 2, count)
         if not len(pairs):

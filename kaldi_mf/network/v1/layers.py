@@ -28,6 +28,7 @@ def block_reach(index: int, online: bool) -> tuple[int, int]:
 
 
 def weight_shapes(width: int, hidden: int, pooled: int, blocks: int) -> dict[str, tuple[int, ...]]:
+    """The members of a model file, for a network of these sizes."""
     shapes = {"in": (INPUTS, width), "in_bias": (width,)}
     for n in range(blocks):
         shapes |= {f"taps{n}": (3, width), f"up{n}": (width, 2 * hidden)}
@@ -38,10 +39,12 @@ def weight_shapes(width: int, hidden: int, pooled: int, blocks: int) -> dict[str
 
 
 def count_blocks(weights: Mapping[str, object]) -> int:
+    """Version 1 records no architecture, so the names must tell."""
     return sum(name.startswith("taps") for name in weights)
 
 
 def load_weights(model: StoredModel) -> dict[str, Array]:
+    """Checked against each other's shapes."""
     hidden, width = model.array("down0", None, None).shape
     pooled = model.array(f"gather{POOL_BEFORE[0]}", width, None).shape[1]
     shapes = weight_shapes(width, hidden, pooled, count_blocks(model.arrays))
@@ -82,7 +85,8 @@ class _Block(_Layer):
         if len(self.waiting):
             rows = np.concatenate([self.waiting, rows])
         ready = max(0, len(context) - 2 * self.dilation)
-        self.past, self.waiting = context[ready:], rows[ready:]
+        self.past = context[ready:]
+        self.waiting = rows[ready:]
         mixed = context[:ready] * self.first
         mixed += context[self.dilation : self.dilation + ready] * self.middle
         mixed += context[2 * self.dilation :] * self.last
@@ -101,7 +105,8 @@ class _Pool(_Layer):
 
     def __init__(self, weights: Weights, index: int, online: bool) -> None:
         super().__init__(online)
-        self.gather, self.scatter = weights[f"gather{index}"], weights[f"scatter{index}"]
+        self.gather = weights[f"gather{index}"]
+        self.scatter = weights[f"scatter{index}"]
         self.sums = np.zeros((1, len(self.scatter)))
 
     def __call__(self, rows: Array, final: bool) -> Array:
@@ -134,7 +139,7 @@ class NetworkRun(_Layer):
         self.snr = np.zeros((0, 2, BANDS), np.float32)
 
     def __call__(self, inputs: Array, snr: Array, final: bool) -> Array:
-        """The gains that are ready, frames x BANDS."""
+        """The gains that are ready, frames × BANDS."""
         rows = self.entry.times(inputs, self.weights["in"]) + self.weights["in_bias"]
         self.entry.done += len(rows)
         for layer in self.layers:

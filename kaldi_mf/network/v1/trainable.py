@@ -33,14 +33,18 @@ def _normalised(rows: Tensor) -> Tensor:
 
 
 class V1Network(torch.nn.Module):
+    """A network of release 0.1, in the form that mf-adapt trains."""
+
     def __init__(self, weights: Weights, online: bool) -> None:
         super().__init__()
-        self.online, self.blocks = online, count_blocks(weights)
+        self.online = online
+        self.blocks = count_blocks(weights)
         self.weights = torch.nn.ParameterDict(
             {name: torch.nn.Parameter(torch.tensor(array)) for name, array in weights.items()}
         )
 
     def arrays(self) -> dict[str, Array]:
+        """The members of its model file."""
         return {name: weight.detach().numpy().copy() for name, weight in self.weights.items()}
 
     def _pooling(self, steps: int) -> Tensor:
@@ -50,6 +54,7 @@ class V1Network(torch.nn.Module):
         return inside / inside.sum(1, keepdim=True)
 
     def sharpen(self, factor: float) -> None:
+        """Scales the logits."""
         for name in ("out", "out_bias"):
             self.weights[name].data *= factor
 
@@ -64,7 +69,8 @@ class V1Network(torch.nn.Module):
         return Logits(logits, logits.detach())
 
     def _logits(self, inputs: Tensor, snr: Tensor) -> Tensor:
-        weights, steps = self.weights, inputs.shape[1]
+        weights = self.weights
+        steps = inputs.shape[1]
         rows = inputs @ weights["in"] + weights["in_bias"]
         for index in range(self.blocks):
             if index in POOL_BEFORE:
