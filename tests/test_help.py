@@ -41,7 +41,7 @@ def test_a_methods_options_are_shown_on_request(mf, capfd):
 
     assert shown("--help") == shown("-h") == shown("--help=true", "a")
     assert {"--mask", "--nj", "--config"} < shown("--help") and "--kappa" not in shown("--help")
-    assert shown("--help=hmm-2d") == {"--resolution", "--kappa", "--hmm-floor"}
+    assert shown("--help=hmm-2d") == {"--resolution", "--kappa", "--hmm-evidence", "--hmm-floor"}
     assert "--dither" in shown("--help=front-end") and "--spp-prior" not in shown("--help=mask")
     mf.refuses("compute-mfcc-feats", "--help=chi", saying="chi2")
     mf.refuses("compute-mfcc-feats", "--help=false", saying="wrong number of arguments")

@@ -324,6 +324,7 @@ def test_em_learns_the_spread_of_noise_that_speech_hides(rng):
         spread = fit_noise_spread(heard, terms, np.ones((4000, 1)))
         np.testing.assert_allclose(spread.mean, 0.3, atol=0.08)
         np.testing.assert_allclose(spread.deviation, deviation, atol=0.08)
+        assert (spread.ceiling() > 2).all() == (deviation > 1)
 
 
 def test_em_drops_bursts_that_its_start_kept(mf, rng):

@@ -95,7 +95,8 @@ def test_it_is_frozen_until_asked_and_then_trains():
     fresh = Enhancer()
     assert not torch.equal(fresh(FBANK[None]), enhancer(FBANK[None]))
     fresh.load_state_dict(enhancer.state_dict())
-    assert torch.equal(pickle.loads(pickle.dumps(fresh))(FBANK[None]), enhancer(FBANK[None]))
+    trained = enhancer.requires_grad_(False)(FBANK[None])
+    assert torch.equal(pickle.loads(pickle.dumps(fresh))(FBANK[None]), trained)
 
 
 @pytest.mark.parametrize("online", [False, True])

@@ -1,4 +1,4 @@
-"""The two timed programs that are Python loops: in_process.py peer|stream RATE WAV_SCP."""
+"""The timed programs that are Python loops: in_process.py peer|stream RATE WAV_SCP [NETWORK]."""
 
 import sys
 from collections.abc import Iterator
@@ -27,11 +27,11 @@ def peer(rate: int, script: str) -> None:
         np.stack([mfcc.get_frame(frame) for frame in range(mfcc.num_frames_ready)])
 
 
-def stream(rate: int, script: str) -> None:
+def stream(rate: int, script: str, mask_model: str = "") -> None:
     """Our streaming interface, in chunks of 100 ms."""
     from kaldi_mf import Extractor
 
-    extractor = Extractor(sample_frequency=rate)
+    extractor = Extractor(sample_frequency=rate, mask_model=mask_model)
     for samples in recordings(script):
         live = extractor.stream()
         for start in range(0, len(samples), rate // 10):
@@ -42,4 +42,4 @@ def stream(rate: int, script: str) -> None:
 
 
 if __name__ == "__main__":
-    {"peer": peer, "stream": stream}[sys.argv[1]](int(sys.argv[2]), sys.argv[3])
+    {"peer": peer, "stream": stream}[sys.argv[1]](int(sys.argv[2]), *sys.argv[3:])

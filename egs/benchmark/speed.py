@@ -3,6 +3,7 @@
 
 WAV_SCP lists plain files, such as the noisy set that wer.py leaves in WORK/noisy. The peers are
 kaldi-native-fbank and, when KALDI_ROOT is set, compute-mfcc-feats and gmm-compute-likes.
+--rival times any other command that processes the same files, such as a denoiser.
 """
 
 import argparse
@@ -21,6 +22,8 @@ MASKS = ("subtraction", "sigmoid", "chi2", "spp", "onset", "confidence", "bayes"
 FEATURES = {
     "none": "--reconstruct=none",
     "default": "",
+    "fast": "--mask-model=fast",
+    "network 0.1": "--mask-model=0.1",
     "online": "--online=true",
     **{f"{name} + mmse": f"--mask={name}" for name in MASKS},
     **{
@@ -55,6 +58,8 @@ def commands(script: Path, rate: int, models: list[Path], work: str) -> dict[str
         name: f"mf-compute-mfcc-feats {flags} {front} {sink}" for name, flags in FEATURES.items()
     }
     found["stream"] = f"{loop} stream {rate} {script}"
+    found["stream, fast"] = f"{loop} stream {rate} {script} fast"
+    found["mf-enhance"] = f"mf-enhance scp:{script} {sink}"
     if models:
         measure(
             f"mf-compute-fbank-feats --reconstruct=none --write-mask=ark:{work}/m "
@@ -79,6 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("script", type=Path, metavar="WAV_SCP")
     parser.add_argument("--model-dir", type=Path, action="append", default=[], help="time scoring")
+    parser.add_argument("--rival", action="append", default=[], metavar="NAME=COMMAND")
     parser.add_argument("--only", default="", help="pattern of the rows to run, beside the peer")
     parser.add_argument("--runs", type=int, default=3, help="the median counts (3)")
     args = parser.parse_args()
@@ -88,6 +94,7 @@ def main() -> None:
     seconds = sum(file.duration for file in files)
     with tempfile.TemporaryDirectory() as work:
         found = commands(args.script, files[0].samplerate, args.model_dir, work)
+        found |= dict(rival.split("=", 1) for rival in args.rival)
         rows = [n for n in found if re.search(args.only, n) or n == "kaldi-native-fbank"]
         # Turn by turn, so that a machine whose speed drifts treats all alike.
         rounds = [{name: measure(found[name]) for name in rows} for _ in range(args.runs)]

@@ -43,4 +43,10 @@ stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
 cp "$network" "$models/neural-0.2.npz"
 stage online --steps=750 --learning-rate=0.002 --seed=2 --online
 cp "$network" "$models/neural-online-0.2.npz"
+
+network=
+stage fast1 --architecture=fast --steps=9000 --learning-rate=0.002 --seed=6
+cp "$network" "$models/neural-fast-0.2.npz"
+stage fast-online --steps=1000 --learning-rate=0.001 --seed=7 --online
+cp "$network" "$models/neural-online-fast-0.2.npz"
 echo "Copy $models/*.npz to kaldi_mf/models/"

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The Bayesian mask (Seltzer, Raj and Stern), with AN4 for Resource Management."""
 
-from experiment import Experiment, Model, report
+from experiment import Errors, Experiment, Model, report
 
 NOISES = ("white", "factory", "music")
 SNRS = "15,5"
@@ -23,6 +23,35 @@ def bayes(experiment: Experiment, model: Model, noise: str, snr: int) -> str:
     speech = experiment.work / "an4/train"
     trained = experiment.file("mf-train-mask", model.config, *flags, "--bayes-mixtures=200", speech)
     return f"--mask=bayes --mask-model={trained}"
+
+
+def causes(experiment: Experiment, cepstral: Model, spectral: Model, prior: str) -> None:
+    """Clean speech, and factory noise with the cells that are wrongly reliable taken out."""
+    flags = f"{prior} --reconstruct=cluster"
+    clean = experiment.work / "an4" / experiment.part
+    masks = experiment.masks(spectral, clean, bayes(experiment, spectral, "white", -5))
+    untouched = experiment.decode(cepstral, clean, "--reconstruct=none")
+    report("cluster, clean", experiment.decode_stored(cepstral, clean, masks, flags), untouched)
+
+    data = experiment.noisy("an4", ["factory"], SNRS)
+    oracle = experiment.masks(spectral, data, "--mask=oracle --oracle-snr=-5")
+
+    def corrected(mask: str) -> Errors:
+        masks = experiment.both(experiment.masks(spectral, data, mask), oracle)
+        return experiment.decode_stored(cepstral, data, masks, flags)
+
+    for known in "factory", "white":
+        ours = corrected(bayes(experiment, spectral, known, -5))
+        report(
+            f"cluster, factory, no false cells: trained on {known}", ours, corrected(SUBTRACTION)
+        )
+    hard = experiment.masks(spectral, data, SUBTRACTION)
+    soft = experiment.masks(spectral, data, SIGMOID)
+    by_hard, by_soft = (
+        experiment.marginalise(spectral, data, masks, f"{prior} --marginalise=soft")
+        for masks in (hard, soft)
+    )
+    report("soft, factory: the subtraction mask against the sigmoid", by_hard, by_soft)
 
 
 def main() -> None:
@@ -47,6 +76,7 @@ def main() -> None:
             report(f"{name}, {noise}: trained on that noise", matched, by_rival)
             if noise != "white":
                 report(f"{name}, {noise}: trained on white noise", unmatched, by_rival)
+    causes(experiment, cepstral, spectral, prior)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,7 +65,7 @@ class Model:
     folder: Path
     kind: str
     speakers: bool = False
-    word_penalty: float = 0
+    search: tuple[str, ...] = ()  # Flags for mf-decode.
 
     @property
     def config(self) -> str:
@@ -85,13 +86,16 @@ class Experiment:
         self.work = args.work.resolve()
         self.part = args.part
         (self.work / "made").mkdir(exist_ok=True)
+        # Its own, so that stages may run side by side.
+        self._scratch = tempfile.TemporaryDirectory(dir=self.work)
+        self.scratch = Path(self._scratch.name)
 
     def _made(self, make: Callable[[Path], None], *recipe: object) -> Path:
         """A file that is made once for each recipe."""
         path = self.work / "made" / hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]
         if not path.exists():
-            make(self.work / "unfinished")
-            (self.work / "unfinished").rename(path)
+            make(self.scratch / "unfinished")
+            (self.scratch / "unfinished").rename(path)
         return path
 
     def file(self, program: str, *arguments: object, form: str = "") -> Path:
@@ -158,6 +162,16 @@ class Experiment:
         given = [model.config, *flags.split(), *_oracle_parts(data, flags)]
         return self.table("mf-compute-mask", *given, f"scp:{data}/wav.scp")
 
+    def both(self, masks: str, others: str) -> str:
+        """The cells that are reliable in both tables."""
+
+        def write(path: Path) -> None:
+            tables = (kaldiio.load_ark(table.removeprefix("ark:")) for table in (masks, others))
+            pairs = zip(*tables, strict=True)
+            kaldiio.save_ark(str(path), {key: one * other for (key, one), (_, other) in pairs})
+
+        return f"ark:{self._made(write, 'both', masks, others)}"
+
     def prior(self, model: Model, corpus: str, flags: str = "") -> str:
         """The flag for a prior that is trained on the corpus."""
         arguments = model.config, *flags.split(), self.log_mel(model, self.work / corpus / "train")
@@ -222,19 +236,19 @@ class Experiment:
 
     def decode(self, model: Model, data: Path, flags: str) -> Errors:
         """By the MFCCs that these flags reconstruct."""
-        features = f"ark:{self.work}/features.ark"
+        features = f"ark:{self.scratch}/features.ark"
 
         def transcribe(text: str) -> None:
             given = [model.config, *flags.split(), *_oracle_parts(data, flags)]
             run("mf-compute-mfcc-feats", *given, f"scp:{data}/wav.scp", features)
-            search = f"--word-ins-penalty={model.word_penalty}", *_speakers(model, data)
+            search = *model.search, *_speakers(model, data)
             run("mf-decode", *search, model.folder, features, text)
 
-        return self._errors(data, transcribe, "decode", model, flags)
+        return self._errors(data, transcribe, "decode", model, flags, *model.search)
 
     def decode_stored(self, model: Model, data: Path, masks: str, flags: str) -> Errors:
         """The same from stored masks."""
-        features = f"ark:{self.work}/features.ark"
+        features = f"ark:{self.scratch}/features.ark"
         log_mel = self.log_mel(model, data)
 
         def transcribe(text: str) -> None:
@@ -246,7 +260,7 @@ class Experiment:
 
     def marginalise(self, model: Model, data: Path, masks: str, flags: str) -> Errors:
         """By the log-likelihoods that these flags give."""
-        likes = f"ark:{self.work}/likes.ark"
+        likes = f"ark:{self.scratch}/likes.ark"
         log_mel = self.log_mel(model, data)
 
         def transcribe(text: str) -> None:

@@ -41,7 +41,7 @@ def as_in_the_paper(experiment: Experiment) -> None:
     report("With the SPP mask", decode(f"{SPP} --reconstruct=hmm-2d {PEAKS}", with_peaks), spp)
     report("With the oracle", decode(f"{ORACLE} --reconstruct=hmm-2d {PEAKS}", with_peaks), both)
 
-    free, free_with_peaks = (replace(one, word_penalty=0) for one in (model, with_peaks))
+    free, free_with_peaks = (replace(one, search=()) for one in (model, with_peaks))
     flags = f"{SPP} --reconstruct=hmm-2d"
     report("SPP, no word penalty", decode(f"{flags} {PEAKS}", free_with_peaks), decode(flags, free))
 

@@ -27,10 +27,10 @@ def as_in_the_paper(experiment: Experiment, model: Model, noise: str) -> None:
         enhanced = experiment.table("mf-compute-fbank-feats", *enhancing)
         both = experiment.em(model, data, enhanced, f"{flags} {PAPERS_STEP}")
         report(f"{noise}: the paper's EM after MMSE-LSA", both, lsa)
+    ours = experiment.em(model, data, noisy, prior)
     start = experiment.em(model, data, noisy, f"{prior} --num-iters=0")
-    report(
-        f"{noise}: our default against its start", experiment.em(model, data, noisy, prior), start
-    )
+    report(f"{noise}: our default against its start", ours, start)
+    report(f"{noise}: our default against MMSE-LSA", ours, lsa)
 
 
 def connected(experiment: Experiment) -> None:

@@ -20,6 +20,7 @@ CONDITIONS = {
     "babble3": -3,
 }
 ORACLE = "--mask=oracle --oracle-snr=-6"
+SCORING = "--delta-mask=static --reconstruct=subtraction"
 
 
 class Systems:
@@ -43,7 +44,7 @@ class Systems:
 
     def errors(self, model: Model, mode: str, probabilities: bool = False) -> Errors:
         """Over all the noises."""
-        flags = f"--marginalise={mode} --delta-mask=static --reconstruct=subtraction"
+        flags = f"--marginalise={mode} {SCORING}"
         if probabilities:
             flags += f" --mask-probs={self._probabilities(model)}"
         masks = [self.experiment.masks(model, data, self.mask) for data in self.tests]
@@ -62,13 +63,26 @@ def compare(name: str, systems: Systems, models: Sequence[Model]) -> None:
         report(claim, errors(model, mode, probabilities=True), errors(model, mode))
 
 
+def without_false_cells(experiment: Experiment, models: Sequence[Model], snr: int) -> None:
+    """The onset mask, less the cells that the oracle knows to be noise."""
+    data = experiment.noisy("isolated", ["shaped"], str(snr))
+    errors = []
+    for model in models:
+        onset, oracle = (experiment.masks(model, data, mask) for mask in ("--mask=onset", ORACLE))
+        flags = f"--marginalise=plain {SCORING}"
+        errors.append(experiment.marginalise(model, data, experiment.both(onset, oracle), flags))
+    report(f"Onset at {snr} dB, no false cells: log-Mel beside FF", errors[1], errors[0])
+
+
 def main() -> None:
     """Each word has three states for each of about three phones."""
     experiment = Experiment(__doc__)
     shape = {"states": lambda word: 9, "gaussians": 24, "deltas": True, "cmn": False}
     models = [experiment.train(k, "isolated", k, FRONT, **shape) for k in ("ff", "ff+fbank")]
     compare("Oracle", Systems(experiment, ORACLE, CONDITIONS), models)
-    compare("Onset", Systems(experiment, "--mask=onset", {"shaped": CONDITIONS["shaped"]}), models)
+    for snr in CONDITIONS["shaped"], 9:
+        compare(f"Onset at {snr} dB", Systems(experiment, "--mask=onset", {"shaped": snr}), models)
+        without_false_cells(experiment, models, snr)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ from kaldi_mf.arrays import Array, sigmoid
 _ITERATIONS = 4
 _LEAST_VARIANCE = 0.05
 # Chosen on the dev sets.
-_STEADY_DEVIATION = 0.4  # That of hiss, for which the starting mask already allows.
+_HISS_DEVIATION = 0.4  # The starting mask already allows for this much.
+_UNSTEADY_DEVIATION = 0.8  # Under this, on average, the start is as good as it gets.
 _DEVIATIONS = 4.5
 
 
@@ -33,8 +34,10 @@ class NoiseSpread:
     deviation: Array
 
     def ceiling(self) -> Array:
-        """For each channel, the level under which a cell may well be noise."""
-        return self.mean + _DEVIATIONS * (self.deviation - _STEADY_DEVIATION)
+        """For each channel, the level under which a cell may well be noise; none if steady."""
+        if self.deviation.mean() < _UNSTEADY_DEVIATION:
+            return np.full_like(self.mean, -np.inf)
+        return self.mean + _DEVIATIONS * (self.deviation - _HISS_DEVIATION)
 
     def moments(self, snr: Array, speech_terms: Array, weights: Array) -> tuple[Array, Array]:
         """The E step: the noise's expected value and square in each cell, frames × channels.

@@ -51,15 +51,16 @@ class Hmm2d(Reconstruction):
     resolution: int = option(3, "hmm-*: bits of the quantisers", low=1, high=BITS)
     hmm_evidence: str = option(
         "auto",
-        "hmm-*: what a drowned cell tells; auto is bound for --mask=oracle",
+        "hmm-*: what a drowned cell tells; bound needs no κ and no floor, and is auto's "
+        "choice for --mask=oracle",
         choices=("auto", "subtraction", "bound"),
     )
     kappa: float = option(
-        _PAPERS_KAPPA, "hmm-*, subtraction: κ, the noise's relative error", low=1e-3, high=99
+        _PAPERS_KAPPA, "hmm-*: κ, the noise estimate's relative error", low=1e-3, high=99
     )
     hmm_floor: float = option(
         _PAPERS_FLOOR,
-        "hmm-*, subtraction: share of the magnitude kept without speech; 0 is off",
+        "hmm-*: share of the magnitude kept in frames without speech; 0 is off",
         low=0,
         high=1,
     )
