@@ -15,6 +15,9 @@ def as_in_the_paper(experiment: Experiment, model: Model, noise: str) -> None:
     none = experiment.decode(model, data, "--reconstruct=none")
     lsa = experiment.decode(model, data, "--reconstruct=none --lsa")
     report(f"{noise}: MMSE-LSA against nothing", lsa, none)
+    if noise == "dance":
+        fixed = experiment.decode(model, data, "--reconstruct=none --lsa --noise-frames=10")
+        report(f"{noise}: MMSE-LSA with a fixed noise estimate against nothing", fixed, none)
 
     flags = f"{prior} --marginalise=plain"
     paper = experiment.em(model, data, noisy, f"{flags} {PAPERS_STEP}")
@@ -34,8 +37,12 @@ def as_in_the_paper(experiment: Experiment, model: Model, noise: str) -> None:
 
 
 def connected(experiment: Experiment) -> None:
-    """The benchmark's digits, in all its noises."""
+    """The benchmark's digits, in music and in all its noises."""
     model, data = experiment.benchmark("digits")
+    music = experiment.noisy("digits", ["dance"], "15,5")
+    lsa = experiment.decode(model, music, "--reconstruct=none --lsa")
+    none = experiment.decode(model, music, "--reconstruct=none")
+    report("Connected, music: MMSE-LSA against nothing", lsa, none)
     noisy = experiment.log_mel(model, data)
     start = experiment.em(model, data, noisy, "--num-iters=0")
     report("Connected: the paper's M step", experiment.em(model, data, noisy, PAPERS_STEP), start)
