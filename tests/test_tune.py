@@ -1,10 +1,11 @@
+import re
 import shlex
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import noisy_speech, write_wav
+from support import ROOT, TOY, noisy_speech, shell, write_wav
 
 from kaldi_mf.tuning.comparison import Comparison, paired_interval, recommended
 from kaldi_mf.tuning.trials import normalised
@@ -79,3 +80,13 @@ def test_a_lower_rate_within_chance_is_not_recommended():
 
 def test_case_and_punctuation_are_no_errors():
     assert normalised("“Well-known,” it’s 'Ça'!").split() == ["well", "known", "it's", "ça"]
+
+
+def test_the_benchmark_of_rivals_sets_each_beside_no_processing(toy, tmp_path):
+    features = f"mf-compute-mfcc-feats --config={TOY}/mfcc.conf --reconstruct=none"
+    decoder = f"{features} scp:$1/wav.scp ark:- | mf-decode {TOY} ark:- ark,t:-"
+    arguments = toy, decoder, "--strength=1", f"--work={tmp_path}", "--rival=copy=cp -r $1 $2"
+    done = shell(shlex.join(map(str, ["python", ROOT / "egs/benchmark/rivals.py", *arguments])))
+    rows = re.findall(r"^\| (\w+) \| ([0-9.]+) \|", done.stdout, re.MULTILINE)
+    rates = {name: float(rate) for name, rate in rows}
+    assert rates["kaldi_mf"] < rates["Unprocessed"] == rates["copy"], done.stderr
