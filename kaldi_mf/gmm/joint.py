@@ -102,20 +102,24 @@ class JointEstimator:
 
     def next_mask(self, result: Result, chain: Chain) -> Array:
         """One iteration of EM."""
-        maximise = self._explained if self.options.em_alpha else self._above_noise
+        observed = Observation(result.noisy)  # One for both uses, so the noise is tracked once.
         form = self.scorer.log_mel_form(result, chain)
-        kept = maximise(form, result, *self._expect(result, chain))
+        gaussians, weights = self._expect(result, chain)
+        if self.options.em_alpha:
+            kept = self._explained(form, result, gaussians, weights)
+        else:
+            kept = self._above_noise(form, observed, gaussians, weights)
         # Noise that happens to fit a state is still noise, so the floor keeps its say.
-        above = self.confidence.above_floor(Observation(result.noisy))
+        above = self.confidence.above_floor(observed)
         return self.confidence.where_active(kept & above).astype(np.float32)
 
     def _above_noise(
-        self, form: LogMelForm, result: Result, gaussians: Array, weights: Array
+        self, form: LogMelForm, observed: Observation, gaussians: Array, weights: Array
     ) -> Array:
         deviations = np.sqrt(form.variances()[gaussians])
-        scores = (result.noisy[:, None] - form.means(gaussians)) / deviations
+        scores = (observed.log_mel[:, None] - form.means(gaussians)) / deviations
         speech_terms = log_density_over_mass(scores) - np.log(self.exponent * deviations)
-        snr = self.confidence.posterior_snr(Observation(result.noisy))
+        snr = self.confidence.posterior_snr(observed)
         return snr > fit_noise_spread(snr, speech_terms, weights).ceiling()
 
     def _explained(

@@ -39,10 +39,8 @@ class Methods:
     def __post_init__(self) -> None:
         # YAML has no paths.
         self.mask_model, self.prior = (p and str(p) for p in (self.mask_model, self.prior))
-        if self.mask == "neural":
-            self.mask_model = pinned(
-                self.mask_model or ""
-            )  # So that a stored config outlives the default.
+        if self.mask == "neural":  # Pinned, so that a stored config outlives the default.
+            self.mask_model = pinned(self.mask_model or "")
         super().__post_init__()  # type: ignore[misc]
 
     @classmethod

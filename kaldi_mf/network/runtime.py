@@ -1,6 +1,5 @@
 """Running a stored network, without PyTorch."""
 
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -33,35 +32,36 @@ class GainRun(Protocol):
         ...
 
 
+def _open_session(model: StoredModel, member: str) -> Any:
+    import onnxruntime  # Late: a tenth of a second that other masks need not spend.
+
+    model.require(member in model.arrays, f"it has no {member}")
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    options.inter_op_num_threads = 1
+    options.log_severity_level = 4  # Its errors are raised, and reported in one line.
+    try:
+        graph = model.arrays[member].tobytes()
+        return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+    except Exception as error:  # Its exceptions share no other base.
+        cause = str(error).splitlines()[0]
+        raise MfError(f"{model.path} is damaged: {cause}") from error
+
+
 class _Graph:
     """One ONNX Runtime session, which any number of threads and streams share."""
 
     def __init__(self, model: StoredModel, member: str) -> None:
-        model.require(member in model.arrays, f"it has no {member}")
         self.model = model
         self.member = member
+        self.session = _open_session(model, member)
         ports = [port for port in self.session.get_inputs() if port.name.startswith("state_")]
         self.first_state = {port.name: np.full(port.shape, _ZEROS[port.type]) for port in ports}
         self.outputs = [port.name for port in self.session.get_outputs()]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Graph, (self.model, self.member)
-
-    @cached_property
-    def session(self) -> Any:
-        import onnxruntime  # Late: a tenth of a second that other masks need not spend.
-
-        onnxruntime.disable_telemetry_events()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        options.inter_op_num_threads = 1
-        options.log_severity_level = 4  # Its errors are raised, and reported in one line.
-        try:
-            graph = self.model.arrays[self.member].tobytes()
-            return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-        except Exception as error:  # Its exceptions share no other base.
-            cause = str(error).splitlines()[0]
-            raise MfError(f"{self.model.path} is damaged: {cause}") from error
 
 
 class GraphRuntime:
