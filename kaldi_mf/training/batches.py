@@ -14,6 +14,7 @@ from kaldi_mf.training.listeners import Tensors
 
 _CLIPS_PER_EXAMPLE = 3
 _NOISELESS_CLIPS = 0.35
+_WORD_EDGE_ODDS = 15  # How much likelier a clip is to start or end just where speech does.
 _CALIBRATION_BATCHES = 9
 
 Calibration = list[tuple[torch.Tensor, torch.Tensor]]
@@ -28,8 +29,11 @@ def _clip(example: Example, frames: int, rng: np.random.Generator) -> Example:
     """A short stretch, most likely one that is full of speech, as a tightly cut word is."""
     speech = example.speech
     loudness = speech.dry.sum(axis=1)
-    speaking = np.convolve(loudness > loudness.max() / 1000, np.ones(frames) / frames, "valid")
-    chances = speaking**4 + 0.01
+    speaking = loudness > loudness.max() / 1000
+    share = np.convolve(speaking, np.ones(frames) / frames, "valid")
+    changes = np.diff(speaking.astype(int), prepend=0, append=0)
+    at_word_edge = (changes[:-frames] > 0) | (changes[frames:] < 0)
+    chances = share**4 * (1 + _WORD_EDGE_ODDS * at_word_edge) + 0.01
     start = rng.choice(len(chances), p=chances / chances.sum())
     rows = slice(start, start + frames)
     pdfs = None if speech.pdfs is None else speech.pdfs[rows]

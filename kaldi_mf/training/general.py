@@ -19,7 +19,7 @@ from kaldi_mf.training.listeners import SoundListener
 from kaldi_mf.training.objective import Task, losses
 from kaldi_mf.training.speech import Utterance
 
-_IN_ROOMS = 0.33
+_IN_ROOMS = 0.38
 _CLIPS = 0.1
 _HELD_OUT_BATCHES = 24
 

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
@@ -32,12 +33,14 @@ def tensor(array: Array) -> Tensor:
 
 
 def filter_in_time(static: Tensor, taps: Tensor) -> Tensor:
-    """apply_taps for a batch, on the frames whose whole window is there."""
-    return (static.unfold(1, taps.shape[1], 1) @ taps.T).transpose(2, 3).flatten(2)
+    """apply_taps for a batch, examples × frames × dimensions. The edge frames are repeated."""
+    reach = taps.shape[1] // 2
+    padded = functional.pad(static, (0, 0, reach, reach), mode="replicate")
+    return (padded.unfold(1, taps.shape[1], 1) @ taps.T).transpose(2, 3).flatten(2)
 
 
 def distance(errors: Tensor, clean: Tensor) -> Tensor:
-    """The mean size of standardised errors, which lack the frames at each edge of `clean`.
+    """The mean size of standardised errors, which may lack the frames at each edge of `clean`.
 
     It grows only linearly for large ones, so that hopeless frames do not outweigh those that can
     be saved. Speech counts four times as much as pauses.

@@ -16,10 +16,27 @@ from kaldi_mf.training.examples import FRAMES, Examples
 from kaldi_mf.training.listeners import Listener, Tensors
 
 _SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which the listeners do not hear.
+_HARM_WEIGHT = 0.3
+_SPEECH_RANGE = 7.0  # In nepers: frames within 30 dB of the loudest are speech.
+_UNTOUCHED = 0.05  # In nepers. Dither alone moves clean speech by less than this.
 _GENTLE_WEIGHT = 40.0
 _COMPRESSION = 0.15  # Of power, as the ear's loudness is of it.
 _LEFT_IN = 0.02  # The gentle mask is never used to cut deeper, so deeper errors do not count.
 _LOST_SPEECH_WEIGHT = 1.5
+
+
+def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
+    """The mean cut into speech that needed none. All are examples × frames × cells, in nepers.
+
+    The other losses are flat near zero, so they would shave clean speech to hedge against echo.
+    """
+    loudness = cells.logsumexp(2)
+    speech = loudness > loudness.amax(1, keepdim=True) - _SPEECH_RANGE
+
+    def mean_cut(gains: Tensor) -> Tensor:
+        return -(gains.mean(2) * speech).sum(1) / speech.sum(1)
+
+    return (mean_cut(log_gains) * (mean_cut(wanted) < _UNTOUCHED)).mean()
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,9 @@ class Task:
         wanted = (batch["dry"] - batch["cells"]).clamp(max=0)
         log_gains = self._log_cell_gains(logits.dry, batch)
         spectral = functional.smooth_l1_loss(log_gains, wanted, beta=0.5)
-        return _SPECTRAL_WEIGHT * spectral + self.listener(self.restored(logits, batch), batch)
+        harmed = harm(log_gains, wanted, batch["cells"])
+        recognised = self.listener(self.restored(logits, batch), batch)
+        return recognised + _SPECTRAL_WEIGHT * spectral + _HARM_WEIGHT * harmed
 
     def gentle_loss(self, logits: Logits, batch: Tensors) -> Tensor:
         """For one that knows noise and echo: the error in loudness, with some noise left in."""
