@@ -1,6 +1,7 @@
 """Array types, and the checks that every array from outside passes."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from kaldi_mf.errors import MfError
 
 Array = NDArray[Any]
+Product = Callable[[Array, Array], Array]  # np.matmul, or one for streams.
 
 # Far above any int16-scale audio, and low enough that a float32 power spectrum stays finite.
 MAX_SAMPLE = 1e12

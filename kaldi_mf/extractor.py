@@ -130,7 +130,12 @@ class Extractor:
 
     @cached_property
     def _online(self) -> Pipeline:
-        return Pipeline(replace(self._pipeline.settings, online=True))
+        pipeline = Pipeline(replace(self._pipeline.settings, online=True))
+        # Loads the compiled loops now, so that no live chunk waits for them.
+        rehearsal = Stream(pipeline)
+        rehearsal.accept_waveform(np.zeros(pipeline.front.options.window_size))
+        rehearsal.input_finished()
+        return pipeline
 
     def _source(
         self,

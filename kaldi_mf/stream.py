@@ -6,8 +6,7 @@ from numpy.typing import ArrayLike
 from kaldi_mf.arrays import Array, checked_rate, checked_samples, warn_of_scale
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend import framing
-from kaldi_mf.frontend.products import TiledProduct
-from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun
+from kaldi_mf.pipeline.online import PIECE_FRAMES, start_run
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
 from kaldi_mf.synthesis.synthesiser import Synthesiser
@@ -23,9 +22,9 @@ class Stream:
     def __init__(self, pipeline: Pipeline, features: bool = True, audio: bool = False) -> None:
         self._pipeline = pipeline
         self._options = pipeline.front.options
-        self._run = OnlineRun(pipeline, True, Plan(pipeline.method, estimates_mask=True))
+        self._run = start_run(pipeline, True, Plan(pipeline.method, estimates_mask=True))
         self._samples = np.zeros(0, np.float32)
-        self._dropped = self._analysed = self._returned = 0
+        self._dropped = self._analysed = 0
         self._finished = False
         self._keeps_features = features
         self._synthesiser = Synthesiser(pipeline.front) if audio else None
@@ -58,7 +57,7 @@ class Stream:
         if not self._finished:
             self._advance(framing.count_frames(self._dropped + len(self._samples), self._options))
             self._finished = True
-            self._keep(self._run(None, final=True))
+            self._keep(self._run(None, True))
             if self._synthesiser:
                 self._audio.append(self._synthesiser.finish())
 
@@ -86,8 +85,8 @@ class Stream:
         while self._analysed < stop:
             frames = range(self._analysed, min(stop, self._analysed + PIECE_FRAMES))
             span = framing.span(self._samples, frames, self._options, self._dropped)
-            observed = self._pipeline.front.analyse(span, frames.start, TiledProduct(frames.start))
-            self._keep(self._run(observed, final=False))
+            observed = self._pipeline.front.analyse(span, frames.start, online=True)
+            self._keep(self._run(observed, False))
             self._analysed = frames.stop
         # A window more than the next frame needs: at the end, edges may be mirrored.
         needed = framing.first_sample(self._analysed, self._options) - self._options.window_size
@@ -101,6 +100,5 @@ class Stream:
         if self._synthesiser:
             self._audio.append(self._synthesiser.add_result(result))
         if self._keeps_features:
-            self._features.append(self._pipeline.features(result, self._returned))
+            self._features.append(self._pipeline.features(result))
             self._masks.append(result.mask)
-            self._returned += len(result.mask)

@@ -8,7 +8,8 @@ from support import ROOT
 # A module may import only from its own layer's package and from earlier layers.
 LAYERS = [
     "errors process arrays options atomic progress keywords mixing result",
-    "io frontend maths",
+    "io maths",
+    "frontend",
     "store",
     "priors",
     "network",

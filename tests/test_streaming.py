@@ -1,3 +1,4 @@
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,11 @@ from hypothesis import strategies as st
 from support import noisy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.pipeline.fused import FusedRun
+from kaldi_mf.pipeline.online import OnlineRun, start_run
+from kaldi_mf.pipeline.stages import Plan
 
 AUDIO = noisy_speech()
 
@@ -98,3 +104,54 @@ def test_state_neither_grows_nor_drifts(mask):
 def test_what_cannot_stream_says_so(options):
     with pytest.raises(MfError, match="online"):
         Extractor(**options).stream()
+
+
+def test_a_copy_of_a_stream_goes_on_as_the_stream_does():
+    stream = Extractor().stream()
+    stream.accept_waveform(AUDIO[:9000])
+    outputs = []
+    for twin in (stream, copy.deepcopy(stream), pickle.loads(pickle.dumps(stream))):
+        twin.accept_waveform(AUDIO[9000:])
+        twin.input_finished()
+        outputs.append(twin.take()[0])
+    assert np.array_equal(outputs, [Extractor(online=True).compute(AUDIO)] * 3)
+
+
+FRONT_ENDS = st.fixed_dictionaries(
+    {
+        "sample_frequency": st.sampled_from([8000, 16000, 22050]),
+        "num_mel_bins": st.sampled_from([23, 40]),
+        "dither": st.sampled_from([0, 1, 50]),
+        "preemphasis_coefficient": st.sampled_from([0, 0.97]),
+        "window_type": st.sampled_from(["povey", "rectangular"]),
+        "remove_dc_offset": st.booleans(),
+        "raw_energy": st.booleans(),
+        "use_power": st.booleans(),
+    }
+)
+
+
+@given(FRONT_ENDS, st.integers(0, 10**9))
+def test_the_compiled_analysis_is_the_plain_one(options, first):
+    front = FrontEnd(FrontOptions(**options))
+    span = np.concatenate([AUDIO[8000:12000] + 300, np.zeros(999, np.float32)])
+    live, plain = front.analyse(span, first, online=True), front.analyse(span, first)
+    np.testing.assert_allclose(live.log_mel, plain.log_mel, atol=2e-3)
+    np.testing.assert_allclose(live.log_energy, plain.log_energy, atol=1e-4)
+    np.testing.assert_allclose(live.power, plain.power, atol=1e-5 * plain.power.max())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"use_power": False, "ratio_floor": 0.05}, {"sample_frequency": 8000, "strength": 0.5}],
+)
+def test_the_fused_run_is_the_plain_one(options, unrounded):
+    pipeline = Extractor(online=True, mask_model=unrounded[1], **options)._pipeline
+    observed = pipeline.front.observe(AUDIO)
+    plan = Plan("ratio", estimates_mask=True)
+    fused = start_run(pipeline, True, plan)
+    assert isinstance(fused, FusedRun)
+    found = vars(fused(observed, True))
+    for name, expected in vars(OnlineRun(pipeline, True, plan)(observed, True)).items():
+        if expected is not None:
+            np.testing.assert_allclose(found[name], expected, atol=1e-3, err_msg=name)

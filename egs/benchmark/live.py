@@ -5,10 +5,11 @@ WAV_SCP lists plain files at 16 kHz. Every stream gets chunks of 100 ms.
 """
 
 import argparse
+import multiprocessing
 import os
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Thread
 
 import numpy as np
 from in_process import recordings
@@ -17,8 +18,9 @@ from kaldi_mf import Extractor
 
 CHUNK_SAMPLES = 1600
 CHUNK_SECONDS = 0.1
-ROUNDS = 30
-HEADROOM = 0.8
+ROUNDS = 50
+LOADS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)  # Shares of the pace of one stream alone.
+MOST_DELAY = 0.5 * CHUNK_SECONDS
 
 
 def feed(extractor: Extractor, chunks: np.ndarray) -> None:
@@ -29,12 +31,15 @@ def feed(extractor: Extractor, chunks: np.ndarray) -> None:
         stream.take()
 
 
-def chunks_per_second(extractor: Extractor, chunks: np.ndarray, threads: int) -> float:
-    """By the clock on the wall, with a stream on each thread."""
+def chunks_per_second(extractor: Extractor, chunks: np.ndarray, worker: type, count: int) -> float:
+    """By the clock on the wall, with a stream on each of `count` threads or processes."""
+    workers = [worker(target=feed, args=(extractor, chunks)) for _ in range(count)]
     start = time.perf_counter()
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(feed, [extractor] * threads, [chunks] * threads))
-    return threads * len(chunks) / (time.perf_counter() - start)
+    for one in workers:
+        one.start()
+    for one in workers:
+        one.join()
+    return count * len(chunks) / (time.perf_counter() - start)
 
 
 def resident_bytes() -> int:
@@ -42,12 +47,22 @@ def resident_bytes() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def serve(extractor: Extractor, chunks: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+def bytes_per_stream(extractor: Extractor, chunks: np.ndarray, count: int = 1000) -> float:
+    """Once each has had a few chunks."""
+    before = resident_bytes()
+    streams = [extractor.stream() for _ in range(count)]
+    for stream in streams:
+        for chunk in chunks[:2]:
+            stream.accept_waveform(chunk)
+            stream.take()
+    return (resident_bytes() - before) / count
+
+
+def serve(extractor: Extractor, chunks: np.ndarray, count: int) -> np.ndarray:
     """On one thread, `count` streams whose chunks arrive in real time, evenly spread.
 
-    Returns the seconds from each chunk's arrival to its features, and the bytes of a stream.
+    Returns the seconds from each chunk's arrival to its features.
     """
-    before = resident_bytes()
     streams = [extractor.stream() for _ in range(count)]
     delays = []
     start = time.perf_counter()
@@ -58,7 +73,7 @@ def serve(extractor: Extractor, chunks: np.ndarray, count: int) -> tuple[np.ndar
         stream.accept_waveform(chunks[(number // count + number % count) % len(chunks)])
         stream.take()
         delays.append(time.perf_counter() - arrival)
-    return np.array(delays), (resident_bytes() - before) / count
+    return np.array(delays)
 
 
 def main() -> None:
@@ -71,16 +86,24 @@ def main() -> None:
     chunks = np.resize(audio, (1000, CHUNK_SAMPLES))
     extractor = Extractor(mask_model=args.mask_model)
     feed(extractor, chunks[:50])
+    print(f"Memory: {bytes_per_stream(extractor, chunks) / 1000:.0f} kB a stream")
+
+    ways = [(Thread, 1), (Thread, 2), (multiprocessing.get_context("fork").Process, 2)]
     rates = np.array(
-        [[chunks_per_second(extractor, chunks, n) for n in (1, 2)] for _ in range(args.runs)]
+        [[chunks_per_second(extractor, chunks, *way) for way in ways] for _ in range(args.runs)]
     )
-    print(f"Two threads do {np.median(rates[:, 1] / rates[:, 0]):.2f} times the work of one")
-    count = int(HEADROOM * CHUNK_SECONDS * np.median(rates[:, 0]))
-    delays, size = serve(extractor, chunks, count)
-    median, high = 1000 * np.percentile(delays, [50, 99])
-    print(f"{count} live streams on one core, which is {HEADROOM:.0%} of its pace")
-    print(f"A chunk's delay: median {median:.1f} ms, 99th percentile {high:.1f} ms")
-    print(f"Memory: {size / 1000:.0f} kB a stream")
+    _, threads, processes = np.median(rates / rates[:, :1], axis=0)
+    print(f"Two threads do {threads:.2f} times the work of one, and two processes {processes:.2f}")
+
+    for load in LOADS:
+        count = int(load * CHUNK_SECONDS * np.median(rates[:, 0]))
+        median, high = np.percentile(serve(extractor, chunks, count), [50, 99])
+        print(
+            f"{count} live streams on one core: a chunk's delay has a median of "
+            f"{1000 * median:.1f} ms, and a 99th percentile of {1000 * high:.1f} ms"
+        )
+        if high < MOST_DELAY:
+            break
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """From samples to the spectrum and the log-Mel that masks and reconstructions work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +11,6 @@ from kaldi_mf.errors import log
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.mel import bin_frequencies, filter_edges, interpolation, mel_filters, to_mel
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.frontend.products import Product
 
 EPSILON = np.finfo(np.float32).eps
 _CACHE_FRAMES = 128
@@ -55,8 +56,10 @@ class FrontEnd:
             frames = range(framing.count_frames(len(samples), self.options))
         return self.analyse(framing.span(samples, frames, self.options), frames.start)
 
-    def analyse(self, span: Array, first: int, product: Product = np.matmul) -> Observation:
+    def analyse(self, span: Array, first: int, online: bool = False) -> Observation:
         """The frames in `span`, of which the first is number `first` in its recording."""
+        if online:
+            return self._live(span, first)
         options = self.options
         frames = framing.overlapping(span, options.window_size, options.window_shift)
         power = np.empty((len(frames), len(self.filters)), np.float32)
@@ -64,12 +67,18 @@ class FrontEnd:
         for start in range(0, len(frames), _CACHE_FRAMES):
             rows = slice(start, start + _CACHE_FRAMES)
             self._spectrum(frames[rows], first + start, power[rows], energy[rows])
-        return Observation(self.log_mel(power, product), floored_log(energy), power, span)
+        return Observation(self.log_mel(power), floored_log(energy), power, span)
 
-    def log_mel(self, power: Array, product: Product = np.matmul) -> Array:
+    @cached_property
+    def _live(self) -> Callable[[Array, int], Observation]:
+        from kaldi_mf.frontend.live import LiveAnalysis
+
+        return LiveAnalysis(self)
+
+    def log_mel(self, power: Array) -> Array:
         """Frames × channels, from a power spectrum of frames × FFT bins."""
         spectrum = power if self.options.use_power else np.sqrt(power)
-        return floored_log(product(spectrum, self.filters))
+        return floored_log(spectrum @ self.filters)
 
     def _spectrum(self, frames: Array, first: int, power: Array, energy: Array) -> None:
         """Fills `power`, frames × FFT bins, and `energy` from frames × window size samples."""

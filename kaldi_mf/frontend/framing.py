@@ -1,6 +1,7 @@
 """Where frames lie in the audio, and how each is dithered and windowed."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -75,9 +76,17 @@ def window_function(options: FrontOptions) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _dither_table(seed: int, size: int, deviation: float) -> Array:
+def dither_table(seed: int, size: int, deviation: float) -> Array:
+    """Gaussian noise, with `size` samples after each of dither_offsets' values."""
     noise = np.random.default_rng(seed).standard_normal(2**_DITHER_TABLE_BITS + size, np.float32)
-    return overlapping(noise * np.float32(deviation), size, 1)
+    return noise * np.float32(deviation)
+
+
+def dither_offsets(frames: Any) -> Any:
+    """Where each frame reads the table: a hash of its number, which is a uint64."""
+    hashed = (frames + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    hashed = (hashed ^ hashed >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
+    return hashed >> np.uint64(64 - _DITHER_TABLE_BITS)
 
 
 def dither(first: int, count: int, options: FrontOptions) -> Array:
@@ -86,9 +95,6 @@ def dither(first: int, count: int, options: FrontOptions) -> Array:
     Each frame reads one table at a hashed offset: far cheaper than drawing every sample,
     and the same however the audio is split.
     """
-    hashed = np.arange(first + 1, first + count + 1, dtype=np.uint64)
-    hashed *= np.uint64(0x9E3779B97F4A7C15)
-    hashed ^= hashed >> np.uint64(29)
-    hashed *= np.uint64(0xBF58476D1CE4E5B9)
-    offsets = (hashed >> np.uint64(64 - _DITHER_TABLE_BITS)).astype(np.intp)
-    return _dither_table(options.seed, options.window_size, options.dither)[offsets]
+    table = dither_table(options.seed, options.window_size, options.dither)
+    offsets = dither_offsets(np.arange(first, first + count, dtype=np.uint64))
+    return overlapping(table, options.window_size, 1)[offsets.astype(np.intp)]

@@ -1,7 +1,7 @@
 """The options of compute-fbank-feats and compute-mfcc-feats, with Kaldi's names and defaults."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from kaldi_mf.options import option
 WINDOW_TYPES = ("hamming", "hanning", "povey", "rectangular", "sine", "blackman")
 
 
-@lru_cache(maxsize=64)
 def samples_in(milliseconds: float, rate: float) -> int:
     """Rounded down, as Kaldi does it from options that it holds in single precision."""
     return int(float(np.float32(rate)) * 0.001 * float(np.float32(milliseconds)))
@@ -67,17 +66,17 @@ class FrontOptions:
         """The upper edge of the Mel filters, in Hz."""
         return self.high_freq if self.high_freq > 0 else self.nyquist + self.high_freq
 
-    @property
+    @cached_property
     def window_size(self) -> int:
         """The samples in a frame."""
         return samples_in(self.frame_length, self.sample_frequency)
 
-    @property
+    @cached_property
     def window_shift(self) -> int:
         """The samples from one frame to the next."""
         return samples_in(self.frame_shift, self.sample_frequency)
 
-    @property
+    @cached_property
     def fft_size(self) -> int:
         """The samples in a frame once it is padded."""
         size = self.window_size

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, Product
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import EPSILON
 from kaldi_mf.frontend.options import OutputOptions
-from kaldi_mf.frontend.products import Product
 
 FEATURE_KINDS = ("fbank", "mfcc", "ff", "ff+fbank")
 

@@ -14,7 +14,6 @@ from kaldi_mf.frontend.framing import count_frames, span
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import Output
 from kaldi_mf.frontend.pitch import PITCH_WIDTHS, split_pitch
-from kaldi_mf.frontend.products import Product
 from kaldi_mf.frontend.resample import at_front_rate
 
 MAX_LOG_POWER = 75.0  # Beyond this a power leaves float32.
@@ -26,8 +25,8 @@ class Source(Protocol):
     frames: int
     from_audio: bool
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
-        """Some of its frames. `product` multiplies by the Mel filters."""
+    def observe(self, frames: range, online: bool = False) -> Observation:
+        """Some of its frames. `online` rounds them as a stream does."""
         ...
 
 
@@ -43,10 +42,10 @@ class AudioSource:
             self.samples = at_front_rate(self.samples, rate, front.options)
         self.frames = count_frames(len(self.samples), front.options)
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+    def observe(self, frames: range, online: bool = False) -> Observation:
         """The spectrum and the log-Mel of some frames."""
         samples = span(self.samples, frames, self.front.options)
-        return self.front.analyse(samples, frames.start, product)
+        return self.front.analyse(samples, frames.start, online)
 
 
 def _looks_cepstral(matrix: Array) -> bool:
@@ -102,7 +101,7 @@ class LogMelSource:
             if excess < -1.5:
                 raise _wrong_width(columns, self.pitch.shape[1], bins)
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+    def observe(self, frames: range, online: bool = False) -> Observation:
         """The log-Mel of some frames."""
         rows = slice(frames.start, frames.stop)
         energy = None if self.log_energy is None else self.log_energy[rows]
@@ -135,8 +134,8 @@ class WithParts:
             if part is not None and part.frames != mixture.frames:
                 raise MfError(f"the {name} has {part.frames} frames, the mixture {mixture.frames}")
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+    def observe(self, frames: range, online: bool = False) -> Observation:
         """Some frames of the mixture, with its parts' log-Mel."""
         noise = self.noise.observe(frames).log_mel if self.noise else None
         clean = self.clean.observe(frames).log_mel
-        return replace(self.mixture.observe(frames, product), clean=clean, noise=noise)
+        return replace(self.mixture.observe(frames, online), clean=clean, noise=noise)

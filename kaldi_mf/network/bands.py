@@ -1,14 +1,17 @@
 """The mask network's own 64 bands, and the way to and from any front end's Mel filters."""
 
+from functools import cached_property
+
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, Product
 from kaldi_mf.frontend.analysis import FrontEnd, Observation, floored_log
 from kaldi_mf.frontend.mel import bin_frequencies, interpolation, to_hertz, to_mel
-from kaldi_mf.frontend.products import Product
+from kaldi_mf.maths.banded import Banded
 
 BANDS = 64
 CENTRES = np.linspace(to_mel(40), to_mel(7750), BANDS)
+DEEPEST_BAND = np.float32(-40)  # In nepers under a frame's loudest, so that no power is zero.
 _SPACING = CENTRES[1] - CENTRES[0]
 # Whatever the front end's pre-emphasis, the network hears 0.97 at 16 kHz.
 _EMPHASIS = 1 + 0.97**2 - 2 * 0.97 * np.cos(2 * np.pi * to_hertz(CENTRES) / 16000)
@@ -49,6 +52,11 @@ class BandMap:
         spread = interpolation(centres, to_mel(hertz)) * white / emphasis[:, None]
         self.to_channels = (spread @ front.filters).astype(np.float32)
 
+    @cached_property
+    def banded(self) -> tuple[Banded, Banded]:
+        """`to_bands` and `to_channels`, for compiled loops."""
+        return Banded.of(self.to_bands), Banded.of(self.to_channels)
+
     def log_bands(self, observed: Observation, product: Product = np.matmul) -> Array:
         """Log power, frames × `count`, as the network hears it."""
         if self.coarse:
@@ -59,6 +67,6 @@ class BandMap:
 
     def mask(self, log_bands: Array, gains: Array, product: Product = np.matmul) -> Array:
         """The share of each channel's power that the bands' gains let through."""
-        power = np.exp(np.maximum(log_bands - log_bands.max(axis=1, keepdims=True), -40))
+        power = np.exp(np.maximum(log_bands - log_bands.max(axis=1, keepdims=True), DEEPEST_BAND))
         kept = product(power * gains[:, : self.count], self.to_channels)
         return np.minimum(kept / product(power, self.to_channels), 1)

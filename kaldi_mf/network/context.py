@@ -101,7 +101,7 @@ class SoFar:
 
     def __init__(self, steps: Tensor, history: History) -> None:
         self.history = history
-        counts = steps.double()[None, :, None, None] + 1
+        counts = steps.double().reshape(1, -1, 1, 1) + 1
         clock = counts + history.recall(counts, 1)
         half_lives = torch.floor(clock[:, -1:] / HALF_LIFE_STEPS)
         history.keep(clock[:, -1:] - HALF_LIFE_STEPS * half_lives)

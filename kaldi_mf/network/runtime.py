@@ -1,13 +1,13 @@
 """Running a stored network, without PyTorch."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError
-from kaldi_mf.network.architecture import BYTE_ZERO, GENTLE, LOOKAHEAD_FRAMES
-from kaldi_mf.network.bands import BANDS, BandMap
+from kaldi_mf.network.architecture import FRAMES_PER_STEP, GENTLE
+from kaldi_mf.network.bands import BandMap
+from kaldi_mf.network.graph import Graph, OfflineGraphRun, OnlineGraphRun
 from kaldi_mf.network.names import model_kind
 from kaldi_mf.network.v1.inputs import NetworkInput
 from kaldi_mf.network.v1.layers import NetworkRun, load_weights
@@ -15,11 +15,6 @@ from kaldi_mf.store import StoredModel
 
 # The members of a model file that hold its ONNX graphs, by whether the strength is full.
 GRAPHS = {False: "graph", True: "full_graph"}
-_ZEROS = {
-    "tensor(float)": np.float32(0),
-    "tensor(double)": np.float64(0),
-    "tensor(uint8)": np.uint8(BYTE_ZERO),
-}
 
 
 class GainRun(Protocol):
@@ -32,36 +27,26 @@ class GainRun(Protocol):
         ...
 
 
-def _open_session(model: StoredModel, member: str) -> Any:
-    import onnxruntime  # Late: a tenth of a second that other masks need not spend.
+class PairedRun:
+    """A GainRun that takes any number of frames, and keeps them until their gains are ready."""
 
-    model.require(member in model.arrays, f"it has no {member}")
-    onnxruntime.disable_telemetry_events()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    options.inter_op_num_threads = 1
-    options.log_severity_level = 4  # Its errors are raised, and reported in one line.
-    try:
-        graph = model.arrays[member].tobytes()
-        return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-    except Exception as error:  # Its exceptions share no other base.
-        cause = str(error).splitlines()[0]
-        raise MfError(f"{model.path} is damaged: {cause}") from error
+    def __init__(self, network: GainRun, bands: int) -> None:
+        self.network = network
+        self.waiting = np.zeros((0, bands), np.float32)
+        self.fed = 0  # How many of those the network has seen.
 
-
-class _Graph:
-    """One ONNX Runtime session, which any number of threads and streams share."""
-
-    def __init__(self, model: StoredModel, member: str) -> None:
-        self.model = model
-        self.member = member
-        self.session = _open_session(model, member)
-        ports = [port for port in self.session.get_inputs() if port.name.startswith("state_")]
-        self.first_state = {port.name: np.full(port.shape, _ZEROS[port.type]) for port in ports}
-        self.outputs = [port.name for port in self.session.get_outputs()]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Graph, (self.model, self.member)
+    def __call__(self, log_bands: Array | None, final: bool) -> tuple[Array, Array]:
+        """The log bands that are now ready, and their gains. All are frames × bands."""
+        waiting = self.waiting if log_bands is None else np.concatenate([self.waiting, log_bands])
+        unfed = waiting[self.fed :]
+        if len(unfed) % FRAMES_PER_STEP:
+            unfed = np.concatenate([unfed, unfed[-1:]]) if final else unfed[:-1]
+        gains = waiting[:0]
+        if len(unfed) or final:
+            gains = self.network(unfed, final)[: len(waiting), : waiting.shape[1]]
+        self.fed += len(unfed) - len(gains)
+        self.waiting = waiting[len(gains) :]
+        return waiting[: len(gains)], np.ascontiguousarray(gains)
 
 
 class GraphRuntime:
@@ -72,43 +57,18 @@ class GraphRuntime:
     def __init__(self, model: StoredModel) -> None:
         self.model = model
         self.online = model.kind == model_kind(online=True)
-        self.graphs: dict[bool, _Graph] = {}
+        self.graphs: dict[bool, Graph] = {}
 
     def start(self, bands: BandMap, strength: float) -> GainRun:
         """The run for one recording."""
         full = strength == 1
         if full not in self.graphs:
-            self.graphs[full] = _Graph(self.model, GRAPHS[full])
-        return _GraphRun(self.graphs[full], self.online, bands, strength)
-
-
-class _GraphRun:
-    def __init__(self, graph: _Graph, online: bool, bands: BandMap, strength: float) -> None:
-        self.graph = graph
-        self.online = online
-        self.bands = bands
-        self.settings = {"detail": bands.detail}
-        if strength != 1:
-            self.settings["strength"] = np.array([strength], np.float32)
-        self.state = graph.first_state
-        self.early_frames = LOOKAHEAD_FRAMES if online else 0  # Those before the first.
-        self.last_frame = np.zeros((0, bands.count), np.float32)
-
-    def __call__(self, log_bands: Array, final: bool) -> Array:
-        if len(log_bands):
-            self.last_frame = log_bands[-1:]
-        if final and self.online:
-            log_bands = np.concatenate([log_bands, *[self.last_frame] * LOOKAHEAD_FRAMES])
-        all_bands = np.zeros((len(log_bands), BANDS), np.float32)
-        if not len(log_bands):
-            return all_bands
-        all_bands[:, : self.bands.count] = log_bands - np.float32(self.bands.excess_level)
-        inputs = {"log_bands": all_bands, **self.settings, **self.state}
-        gains, *state = self.graph.session.run(self.graph.outputs, inputs)
-        self.state = dict(zip(self.state, state, strict=True))
-        skipped = min(self.early_frames, len(gains))
-        self.early_frames -= skipped
-        return gains[skipped:]
+            self.graphs[full] = Graph(self.model, GRAPHS[full])
+        settings = {"detail": bands.detail}
+        if not full:
+            settings["strength"] = np.array([strength], np.float32)
+        run = OnlineGraphRun if self.online else OfflineGraphRun
+        return run(self.graphs[full], bands, settings)
 
 
 class V1Runtime:

@@ -1,12 +1,11 @@
 """The pipeline over frames that arrive in pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.frontend.products import TiledProduct
 from kaldi_mf.frontend.sources import Source
 from kaldi_mf.masks.base import MaskEstimate
 from kaldi_mf.network.architecture import FRAMES_PER_STEP, MOST_ONLINE_STEPS
@@ -56,9 +55,20 @@ class OnlineRun:
         return pipeline.apply(self._release(len(mask)), estimate, self.method)
 
 
+def start_run(
+    pipeline: Pipeline, from_audio: bool, plan: Plan
+) -> Callable[[Observation | None, bool], Result]:
+    """An OnlineRun, or a faster one that does the same."""
+    from kaldi_mf.pipeline.fused import FusedRun, is_fusible
+
+    if from_audio and plan.estimates_mask and is_fusible(pipeline, plan.method):
+        return FusedRun(pipeline)
+    return OnlineRun(pipeline, from_audio, plan)
+
+
 def online_parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:
     """What a stream would give for a whole recording."""
-    run = OnlineRun(pipeline, source.from_audio, plan)
+    run = start_run(pipeline, source.from_audio, plan)
     for start in range(0, source.frames, PIECE_FRAMES):
         frames = range(start, min(source.frames, start + PIECE_FRAMES))
-        yield run(source.observe(frames, TiledProduct(start)), final=frames.stop == source.frames)
+        yield run(source.observe(frames, online=True), frames.stop == source.frames)

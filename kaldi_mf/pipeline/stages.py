@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, Product
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
-from kaldi_mf.frontend.products import Product, TiledProduct
 from kaldi_mf.masks.base import MaskEstimate
 from kaldi_mf.pipeline.choice import estimator_serves_strength, method_for_estimator
 from kaldi_mf.pipeline.settings import Settings
@@ -30,8 +29,12 @@ class Pipeline:
     """Holds settings and models only, so threads may share it. pipeline.run drives it."""
 
     def __init__(self, settings: Settings) -> None:
+        self._product: Product = np.matmul
         if settings.online:
+            from kaldi_mf.maths.rows import row_product
+
             check_streamable(settings)
+            self._product = row_product
         self.settings = settings
         self.front = FrontEnd(settings.front)
         self.output = Output(settings.kind, settings.front.num_mel_bins, settings.output)
@@ -40,8 +43,8 @@ class Pipeline:
         self.estimator = settings.make_estimator(**parts)
         self.method = method_for_estimator(settings, self.estimator)
         self.threshold = settings.finish.threshold(self.estimator)
-        self._gains_alone = estimator_serves_strength(settings, self.estimator)
-        if self._gains_alone:
+        self.gains_alone = estimator_serves_strength(settings, self.estimator)
+        if self.gains_alone:
             self.estimator = replace(self.estimator, strength=settings.strength)
         self.reconstructions = {
             name: make(**parts, threshold=self.threshold, exact_mask=self.estimator.exact)
@@ -67,7 +70,7 @@ class Pipeline:
         """All that follows the mask. `method` names the reconstruction."""
         mask = estimate.mask if estimate else None
         result = self.restore(self._enhanced(observed), mask, method)
-        if estimate and estimate.band_gains is not None and self._gains_alone:
+        if estimate and estimate.band_gains is not None and self.gains_alone:
             return replace(result, band_gains=estimate.band_gains) if method == "ratio" else result
         return self._weakened(result, observed)
 
@@ -112,10 +115,9 @@ class Pipeline:
         variance = None if result.variance is None else strength**2 * result.variance
         return replace(result, log_mel=log_mel, log_energy=energy, variance=variance)
 
-    def features(self, result: Result, first_frame: int = 0) -> Array:
-        """Frames × `output.dim`. `first_frame` is the result's place in its stream."""
-        product: Product = TiledProduct(first_frame) if self.settings.online else np.matmul
-        features = self.output(result.log_mel, result.log_energy, product)
+    def features(self, result: Result) -> Array:
+        """Frames × `output.dim`."""
+        features = self.output(result.log_mel, result.log_energy, self._product)
         if self.settings.output.subtract_mean and len(features):
             features = features - features.mean(axis=0, dtype=float).astype(np.float32)
         return features

@@ -2,12 +2,9 @@
 
 from typing import Protocol
 
-import numpy as np
-
 from kaldi_mf.arrays import Array, checked_samples
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
-from kaldi_mf.frontend.products import Product
 
 
 class Recording(Protocol):
@@ -37,11 +34,11 @@ class ChannelSource:
         """Fewer, or none, past the recording's end."""
         return checked_samples(self.recording[start:stop][:, self.channel])
 
-    def observe(self, frames: range, product: Product = np.matmul) -> Observation:
+    def observe(self, frames: range, online: bool = False) -> Observation:
         """The spectrum and the log-Mel of some frames."""
         options = self.front.options
         # A window more on each side than the frames need, since edges may be mirrored.
         start = max(0, framing.first_sample(frames.start, options) - options.window_size)
         stop = framing.first_sample(frames.stop, options) + 2 * options.window_size
         span = framing.span(self.samples(start, stop), frames, options, dropped=start)
-        return self.front.analyse(span, frames.start, product)
+        return self.front.analyse(span, frames.start, online)

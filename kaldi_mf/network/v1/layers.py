@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from kaldi_mf.arrays import Array, sigmoid
-from kaldi_mf.frontend.products import aligned, tiled_product
 from kaldi_mf.network.bands import BANDS
 from kaldi_mf.network.v1.inputs import INPUTS
+from kaldi_mf.network.v1.products import aligned, tiled_product
 from kaldi_mf.store import StoredModel
 
 Weights = Mapping[str, Array]

@@ -1,13 +1,8 @@
 """A matrix product whose rows do not depend on how many are computed at once."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from kaldi_mf.arrays import Array
-
-Product = Callable[[Array, Array], Array]
 
 _TILE = 4
 _CACHE_LINE = 64
@@ -22,21 +17,11 @@ def aligned(matrix: Array) -> Array:
     return copy
 
 
-@dataclass(slots=True)
-class TiledProduct:
-    """BLAS rounds by the shape of the call, so a stream always asks for the same shape.
+def tiled_product(rows: Array, matrix: Array, first: int) -> Array:
+    """rows @ matrix. BLAS rounds by the shape of the call, so it always gets four rows.
 
     `first` is the number of the first row in its stream; it fixes each row's place in its tile.
     """
-
-    first: int
-
-    def __call__(self, rows: Array, matrix: Array) -> Array:
-        return tiled_product(rows, matrix, self.first)
-
-
-def tiled_product(rows: Array, matrix: Array, first: int) -> Array:
-    """rows @ matrix, four rows at a time. `first` is the number of the first row in its stream."""
     start = first % _TILE
     stop = start + len(rows)
     inputs, outputs = matrix.shape

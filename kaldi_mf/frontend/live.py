@@ -1,0 +1,102 @@
+"""FrontEnd.analyse for a stream, whose chunks are too short to repay numpy's cost for each call.
+
+Each frame is worked out alone, so the chunks do not matter. Import this late, as it loads numba.
+"""
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.frontend import framing
+from kaldi_mf.frontend.analysis import EPSILON, FrontEnd, Observation
+from kaldi_mf.maths.banded import Banded
+from kaldi_mf.maths.compiled import kernel
+from kaldi_mf.maths.rows import banded_product, dot
+
+_dither_offset = kernel(framing.dither_offsets)
+
+
+@kernel
+def _windowed(
+    span: Array,
+    first: int,
+    shift: int,
+    window: Array,
+    noise: Array,
+    removes_offset: bool,
+    preemphasis: float,
+    raw_energy: bool,
+    padded: Array,
+    log_energy: Array,
+) -> None:
+    """Fills `padded`, frames × FFT size, and `log_energy`. `noise` is the dither's table."""
+    size = len(window)
+    coefficient = np.float32(preemphasis)
+    raw = np.empty(size, np.float32)
+    for frame in range(len(padded)):
+        samples = span[frame * shift :]
+        dither = noise[_dither_offset(np.uint64(first + frame)) :]
+        total = np.float32(0)
+        for n in range(size):
+            raw[n] = samples[n] + dither[n]
+            total += raw[n]
+        offset = total / np.float32(size) if removes_offset else np.float32(0)
+        for n in range(size):
+            raw[n] -= offset
+        shaped = padded[frame]
+        shaped[0] = (raw[0] - coefficient * raw[0]) * window[0]
+        for n in range(size - 1):
+            shaped[n + 1] = (raw[n + 1] - coefficient * raw[n]) * window[n + 1]
+        energy = dot(raw, raw) if raw_energy else dot(shaped, shaped)
+        log_energy[frame] = np.log(max(energy, EPSILON))
+
+
+@kernel
+def _filtered(
+    spectra: Array, starts: Array, weights: Array, use_power: bool, power: Array, log_mel: Array
+) -> None:
+    """Fills `power` and `log_mel` from an orthonormal FFT, with Banded filters."""
+    frames, bins = spectra.shape
+    fft_size = np.float32(2 * (bins - 1))
+    magnitude = np.empty(bins, np.float32)
+    for frame in range(frames):
+        for k in range(bins):
+            value = spectra[frame, k]
+            power[frame, k] = fft_size * (value.real * value.real + value.imag * value.imag)
+            magnitude[k] = np.sqrt(power[frame, k])
+        channels = log_mel[frame]
+        banded_product(power[frame] if use_power else magnitude, starts, weights, channels)
+        for channel in range(len(channels)):
+            channels[channel] = np.log(max(channels[channel], EPSILON))
+
+
+class LiveAnalysis:
+    """It holds only constants, so streams and threads share one."""
+
+    def __init__(self, front: FrontEnd) -> None:
+        self.options = front.options
+        self.window = front.window
+        self.filters = Banded.of(front.filters)
+
+    def __call__(self, span: Array, first: int) -> Observation:
+        """The frames in `span`, of which the first is number `first` in its recording."""
+        options = self.options
+        frames = 1 + (len(span) - options.window_size) // options.window_shift
+        padded = np.zeros((frames, options.fft_size), np.float32)
+        log_energy = np.empty(frames, np.float32)
+        _windowed(
+            span,
+            first,
+            options.window_shift,
+            self.window,
+            framing.dither_table(options.seed, options.window_size, options.dither),
+            options.remove_dc_offset,
+            options.preemphasis_coefficient,
+            options.raw_energy,
+            padded,
+            log_energy,
+        )
+        spectra = np.fft.rfft(padded, norm="ortho")
+        power = np.empty(spectra.shape, np.float32)
+        log_mel = np.empty((frames, options.num_mel_bins), np.float32)
+        _filtered(spectra, *self.filters, options.use_power, power, log_mel)
+        return Observation(log_mel, log_energy, power, span)
