@@ -32,6 +32,7 @@ from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.lines import check_key
 from kaldi_mf.io.matrices import read_matrix
 from kaldi_mf.io.segments import Segment, read_segments
+from kaldi_mf.io.wav import read_wav_header
 from kaldi_mf.io.wav_writing import encode_wav
 from kaldi_mf.io.writer import TableWriter
 
@@ -241,3 +242,23 @@ def test_the_largest_log_mel(use_power, largest):
     assert LogMelSource(front, np.full((2, 23), largest)).frames == 2
     with pytest.raises(MfError, match="no log-Mel"):
         LogMelSource(front, np.full((2, 23), largest + 0.1))
+
+
+@pytest.mark.parametrize("below_zero", [0, 1])
+def test_rough_log_mel_on_one_side_of_zero_is_not_taken_for_cepstra(below_zero):
+    rough = np.tile([12.0, 3.0], (5, 4)) - 15 * below_zero
+    assert LogMelSource(FrontEnd(FrontOptions(num_mel_bins=8)), rough).frames == 5
+
+
+@pytest.mark.parametrize("trailer", [0, 1, 36])
+def test_in_an_archive_a_size_of_zero_is_empty_only_if_both_sizes_agree(trailer):
+    header = struct.pack("<I", 36 + trailer) + WAV[8:40] + bytes(4)
+    assert read_wav_header(io.BytesIO(header), b"RIFF", False).data_size == (None if trailer else 0)
+
+
+def test_a_failure_to_write_names_the_file():
+    with (
+        pytest.raises(MfError, match=r"^cannot write /dev/full: No space"),
+        TableWriter("ark,t:/dev/full") as full,
+    ):
+        full.write_text("a", "word")

@@ -160,3 +160,19 @@ def test_bayes_classifier_against_scipy(rng):
         for means, covariance in zip(model.means[0], covariances[0], strict=True)
     )
     assert model.log_odds(point[None, None])[0, 0] == pytest.approx(np.log(reliable / drowned) + 1)
+
+
+@pytest.mark.parametrize("milliseconds", [25, 125])
+def test_a_frames_pitch_is_that_at_its_centre(milliseconds):
+    front = FrontEnd(FrontOptions(frame_length=milliseconds))
+    hertz = np.linspace(100, 300, 16000)
+    glide = 3000 * signal.sawtooth(2 * np.pi * np.cumsum(hertz) / 16000)
+    pitch, _ = bayes_features.track_pitch(glide, 80, front)
+    centres = 160 * np.arange(80) + 8 * milliseconds
+    assert abs(np.median(pitch - hertz[centres])) < 1
+
+
+def test_kurtosis_does_not_depend_on_the_level(rng):
+    samples = rng.laplace(size=4000).astype(np.float32)
+    loud, faint = (bayes_features.band_kurtosis(gain * samples, FRONT) for gain in (1e9, 1e-9))
+    np.testing.assert_allclose(faint, loud, atol=1e-2)

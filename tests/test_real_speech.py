@@ -8,7 +8,7 @@ from support import ROOT, shell
 def rates(shared, work, *methods, model="mfcc"):
     flags = " ".join(f"--method='{method}'" for method in methods)
     command = f"python {ROOT}/egs/benchmark/wer.py {shared}/data/digits --part dev --work {work}"
-    done = shell(f"{command} --model {model} {flags}")
+    done = shell(f"{command} --model {model} --snrs 15,5,clean {flags}")
     assert done.returncode == 0, done.stderr
     header, _, *rows = (
         [cell.strip() for cell in line.split("|")] for line in done.stdout.splitlines()

@@ -11,7 +11,8 @@ PLAIN = Extractor("fbank", reconstruct="none")
 
 
 def lowered(audio, **options):
-    return PLAIN.compute(audio) - Extractor("fbank", **options).compute(audio)
+    plain = Extractor("fbank", reconstruct="none", online=options.get("online", False))
+    return plain.compute(audio) - Extractor("fbank", **options).compute(audio)
 
 
 @pytest.mark.parametrize(

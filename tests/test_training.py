@@ -6,7 +6,7 @@ import kaldiio
 import numpy as np
 import pytest
 import soundfile
-from support import TOY, noisy_speech, read_ark, toy_speech, write_ark, write_wav
+from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
 from kaldi_mf.gmm.diagonal import DiagonalScorer
@@ -46,6 +46,26 @@ def alignments(corpus):
         table[key] = np.array([transition_of[pdf] for pdf in best.argmax(axis=1)], np.int32)
     kaldiio.save_ark("ali", table)
     return table
+
+
+def test_only_cuts_into_clean_speech_count_as_harm():
+    torch = optional("torch")
+    from kaldi_mf.training.objective import harm
+
+    cells = torch.tensor([10.0, 9, 0])[None, :, None].expand(2, 3, 4)  # The last frame is a pause.
+    log_gains = torch.tensor([-0.2, -0.4, -9])[None, :, None].expand(2, 3, 4)
+    clean_then_noisy = torch.tensor([0.0, -1])[:, None, None].expand(2, 3, 4)
+    assert float(harm(log_gains, clean_then_noisy, cells)) == pytest.approx(0.3 / 2)
+
+
+def test_deltas_in_the_loss_are_kaldis_at_the_edges_too(rng):
+    torch = optional("torch")
+    from kaldi_mf.frontend.context import apply_taps, delta_taps
+    from kaldi_mf.training.listeners import filter_in_time, tensor
+
+    static = rng.normal(size=(12, 3)).astype(np.float32)
+    found = filter_in_time(torch.from_numpy(static)[None], tensor(delta_taps()))[0]
+    np.testing.assert_allclose(found, apply_taps(static, delta_taps()), atol=1e-5)
 
 
 def test_em_recovers_a_known_mixture(rng):
@@ -99,7 +119,7 @@ def test_classical_masks_train(mf, corpus, kind):
 
 
 def test_training_is_seeded_and_resumes(mf, corpus, hasty_training):
-    command = "train-mask", "--noise=noise", "--steps=2", "data"
+    command = "train-mask", "--noise=noise", "--steps=2", "--architecture=fast", "data"
     mf(*command, "--checkpoint=state", "first")
     mf(*command, "second")
     assert "Resuming from state at step 2" in mf(*command, "--checkpoint=state", "third")
@@ -120,11 +140,12 @@ def test_a_small_network_learns_from_a_teacher_as_well(mf, corpus, hasty_trainin
 def test_adaptation_through_the_model_helps(mf, alignments, hasty_training, online):
     # One synthetic voice teaches little about the other, so each "speaker" here has both.
     Path("data/utt2spk").write_text("".join(f"{key} {key[4]}\n" for key in alignments))
-    flags = f"--model-dir={TOY}", "--ali=ark:ali", f"--online={online}"
+    flags = f"--model-dir={TOY}", "--ali=ark:ali", f"--online={online}", "--mask-model=fast"
     log = mf("adapt", "--noise=noise", "--steps=20", *flags, "data", "adapted")
     assert "Held-out loss fell" in log and "misrecognised" in log
+    built_in = Extractor(mask_model="fast", online=online)
     ours = Extractor(mask_model="adapted", online=online).compute(noisy_speech())
-    assert not np.allclose(ours, Extractor(online=online).compute(noisy_speech()))
+    assert not np.allclose(ours, built_in.compute(noisy_speech()))
 
 
 def test_adaptation_never_writes_a_worse_model(mf, corpus, hasty_training, monkeypatch):

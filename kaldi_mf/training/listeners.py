@@ -19,6 +19,8 @@ Tensors = dict[str, Tensor]
 
 # A speaker's mean is taken over many utterances, so it removes only part of one's constant error.
 _CMN_SHARE = 0.75
+_CLUSTERS = 128
+_SEGMENTS = 100  # Of speech, on which those are fitted.
 
 
 class Listener(Protocol):
@@ -58,14 +60,12 @@ class SoundListener:
     Each dimension counts by its spread within the clusters of a GMM, not by its overall spread.
     """
 
-    def __init__(
-        self, examples: Examples, front: FrontEnd, clusters: int = 128, segments: int = 100
-    ) -> None:
+    def __init__(self, examples: Examples, front: FrontEnd) -> None:
         bins = front.options.num_mel_bins
         dct = Output("mfcc", bins, OutputOptions(num_ceps=min(13, bins))).matrix
-        cepstra = [front.log_mel(examples.speech().dry) @ dct for _ in range(segments)]
+        cepstra = [front.log_mel(examples.speech().dry) @ dct for _ in range(_SEGMENTS)]
         frames = np.vstack([apply_taps(c - c.mean(axis=0), delta_taps()) for c in cepstra])
-        weights, _, variances = fit_diagonal(frames, clusters, examples.rng, iterations=10)
+        weights, _, variances = fit_diagonal(frames, _CLUSTERS, examples.rng, iterations=10)
         self.dct = tensor(dct)
         self.taps = tensor(delta_taps())
         self.deviation = tensor(np.sqrt(weights @ variances))
