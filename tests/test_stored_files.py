@@ -5,21 +5,38 @@ import shutil
 
 import numpy as np
 import pytest
-from support import DATA, TOY, read_ark, write_ark
+from support import DATA, TOY, optional, read_ark, write_ark
 
 from kaldi_mf import Extractor, MfError
 from kaldi_mf.store import BUILT_IN
 
 STORED = DATA / "stored/1"
-COMMANDS = json.loads((STORED / "commands.json").read_text())
+COMMANDS = {
+    (path.parent.name, name): command
+    for path in sorted(DATA.glob("stored/*/commands.json"))
+    for name, command in json.loads(path.read_text()).items()
+}
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_stored_models_give_what_they_gave(mf, tmp_path, name):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "name"), COMMANDS)
+def test_stored_models_give_what_they_gave(mf, tmp_path, version, name):
+    for folder in (STORED, DATA / "stored" / version):  # Later versions share the first's inputs.
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     shutil.copytree(TOY, "toy")
-    found = mf.matrices(*COMMANDS[name].split())["utt"]
+    found = mf.matrices(*COMMANDS[version, name].split())["utt"]
     np.testing.assert_allclose(found, read_ark("expected.ark")[name], rtol=1e-3, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["neural", "neural-online"])
+def test_stored_weights_give_the_enhancer_what_they_gave(name):
+    torch = optional("torch")
+    from kaldi_mf.torch import Enhancer
+
+    model = DATA / f"stored/2/{name}.npz"
+    enhancer = Enhancer("kaldi", num_mel_bins=23, mask_model=str(model), online="online" in name)
+    found = enhancer(torch.tensor(read_ark(STORED / "fbank.ark")["utt"])[None])[0]
+    expected = read_ark(DATA / "stored/2/expected.ark")[f"{name}-enhancer"]
+    np.testing.assert_allclose(found, expected, atol=0.001)
 
 
 @pytest.mark.parametrize("flag", ["--num-mel-bins=24", "--sample-frequency=8000", "--low-freq=64"])

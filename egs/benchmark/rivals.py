@@ -7,18 +7,17 @@ A rival is NAME=COMMAND. Its command gets DATA as $1, and writes a data director
 """
 
 import argparse
-import re
 import resource
-import shlex
-import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
-from kaldi_mf import Extractor
+from kaldi_mf.audio_filter import audio_settings
+from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.tuning.comparison import paired_interval, word_errors
+from kaldi_mf.tuning.enhanced_copy import write_enhanced
+from kaldi_mf.tuning.trials import normalised
 
 
 def shell(command: str, *arguments: Path) -> str:
@@ -34,23 +33,7 @@ def shell(command: str, *arguments: Path) -> str:
 def words_by_key(lines: str) -> dict[str, list[str]]:
     """In lower case, and without punctuation."""
     rows = (line.partition(" ") for line in lines.splitlines())
-    return {key: re.findall(r"[\w']+", text.lower()) for key, _, text in rows}
-
-
-def enhance(data: Path, folder: Path, strength: float) -> None:
-    """Writes a data directory of our audio."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in {"text", "utt2spk", "spk2utt"} & {path.name for path in data.iterdir()}:
-        shutil.copyfile(data / name, folder / name)
-    extractors: dict[int, Extractor] = {}
-    with (folder / "wav.scp").open("w") as script:
-        for key, path in map(shlex.split, (data / "wav.scp").read_text().splitlines()):
-            samples, rate = soundfile.read(path, dtype="int16")
-            if rate not in extractors:
-                extractors[rate] = Extractor(sample_frequency=rate, strength=strength)
-            enhanced = extractors[rate].enhance(samples).round().astype(np.int16)
-            soundfile.write(folder / f"{key}.wav", enhanced, rate)
-            print(key, folder / f"{key}.wav", file=script)
+    return {key: normalised(text).split() for key, _, text in rows}
 
 
 def cpu_seconds() -> float:
@@ -81,7 +64,8 @@ def main() -> None:
         if command:
             shell(command, args.data, folder)
         else:
-            enhance(args.data, folder, args.strength)
+            settings = audio_settings({"strength": args.strength})
+            write_enhanced(DataDir(str(args.data)), reference, settings, folder)
         seconds = cpu_seconds() - before
         errors = word_errors(reference, words_by_key(shell(args.decoder, folder)))
         change = "{:+.1f} to {:+.1f}".format(*paired_interval(errors - unprocessed, words))

@@ -5,7 +5,6 @@ PyTorch, slowly, and give what the operators will.
 """
 
 import copy
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +16,7 @@ from kaldi_mf.network.architecture import BYTE_ZERO
 from kaldi_mf.network.context import Context
 from kaldi_mf.network.layers import Block, Convolution, FullBand, Summary
 from kaldi_mf.network.model import MaskNetwork
+from kaldi_mf.network.probing import convolution_inputs
 
 # Not 127: without VNNI, x86 adds two products in 16 bits, and larger weights could overflow that.
 _LARGEST_WEIGHT = 63
@@ -168,29 +168,11 @@ class _ByteBlock(nn.Module):
         return residual + self.project(hidden)
 
 
-def _sampled_inputs(
-    network: MaskNetwork, batches: Iterable[tuple[Tensor, Tensor]]
-) -> dict[nn.Module, Tensor]:
-    """What each convolution is given, as rows × channels."""
-    seen: dict[nn.Module, list[Tensor]] = defaultdict(list)
-
-    def record(layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-        seen[layer].append(arguments[0][:, ::3].flatten(0, 2).clone())
-
-    layers = [layer for layer in network.modules() if isinstance(layer, Convolution)]
-    hooks = [layer.register_forward_pre_hook(record) for layer in layers]
-    for log_bands, detail in batches:
-        network(log_bands, detail)
-    for hook in hooks:
-        hook.remove()
-    return {layer: torch.cat(rows) for layer, rows in seen.items()}
-
-
 @torch.no_grad()
 def quantised(network: MaskNetwork, batches: Iterable[tuple[Tensor, Tensor]]) -> MaskNetwork:
     """A copy for export, with scales that fit the `batches`, which are arguments of `network`."""
     network = copy.deepcopy(network).eval()
-    inputs = _sampled_inputs(network, batches)
+    inputs = convolution_inputs(network, batches)
     for parent in list(network.modules()):
         for name, layer in list(parent.named_children()):
             if isinstance(layer, Block):

@@ -92,14 +92,21 @@ class Hmm2d(Reconstruction):
         """Loads the model at its resolution."""
         _ = self._chains
 
-    def magnitudes(self, heard: Array, noise: Array, reliable: Array) -> Array:
-        """Eq. 10: the posterior mean of each cell's centroid. All are frames × channels."""
+    def magnitudes(self, heard: Array, noise: Array | None, reliable: Array) -> Array:
+        """Eq. 10: the posterior mean of each cell's centroid. All are frames × channels.
+
+        A bound needs no `noise`.
+        """
         from kaldi_mf.reconstruct import hmm_kernels
 
         chains = self._chains
-        evidence = hmm_kernels.evidence(heard, noise, reliable, chains.edges, self.kappa)
         if self._bounded:
-            evidence = np.where(reliable[..., None], evidence, share_under(heard, chains))
+            states = (heard[..., None] >= chains.edges[:, 1:-1]).sum(axis=2)
+            certain = np.eye(chains.centroids.shape[1])[states]  # Eq. 15.
+            evidence = np.where(reliable[..., None], certain, share_under(heard, chains))
+        else:
+            assert noise is not None
+            evidence = hmm_kernels.evidence(heard, noise, reliable, chains.edges, self.kappa)
         weights = np.ones_like(evidence)
         if self.across_time:
             hmm_kernels.weigh_in_time(evidence, reliable, chains.steady, chains.in_time, weights)
@@ -113,18 +120,21 @@ class Hmm2d(Reconstruction):
 
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
         own, inward, outward, meter = self._layout
-        noise = self.tracker.log_power(observed, self.front) / self.front.exponent
         heard = inward(observed.log_mel)
-        noise = inward(noise)
         own_mask = mask @ inward.weights
         level = meter(heard, own_mask) if self._model.array("relative") else 0.0
         scale = own.exponent / 2
-        heard, noise = (np.exp(scale * (part - level), dtype=float) for part in (heard, noise))
+        heard = np.exp(scale * (heard - level), dtype=float)
+        noise = None
+        if not self._bounded:
+            log_noise = inward(self.tracker.log_power(observed, self.front) / self.front.exponent)
+            noise = np.exp(scale * (log_noise - level), dtype=float)
         filled = np.empty_like(heard)
         step = max(2 * _MARGIN, _MAX_CELLS // self._chains.steady.size - 2 * _MARGIN)
         for start in range(0, len(heard), step):
             rows = slice(max(0, start - _MARGIN), start + step + _MARGIN)
-            part = self.magnitudes(heard[rows], noise[rows], own_mask[rows] > self.threshold)
+            noise_part = None if noise is None else noise[rows]
+            part = self.magnitudes(heard[rows], noise_part, own_mask[rows] > self.threshold)
             filled[start : start + step] = part[start - rows.start :][:step]
         reliable = mask > self.threshold
         log_mel = np.where(reliable, observed.log_mel, outward(np.log(filled) / scale + level))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from kaldi_mf.network.layers import Block
+from kaldi_mf.network.probing import convolution_inputs
 
 _LEAST_ACTIVE_SHARE = 0.01
 
@@ -26,20 +27,11 @@ def _restart(block: Block, inputs: Tensor, dormant: Tensor) -> None:
 @torch.no_grad()
 def revive(network: nn.Module, log_bands: Tensor, detail: Tensor) -> int:
     """Restarts the units that this batch hardly wakes, and returns how many there were."""
-    seen: dict[nn.Module, Tensor] = {}
-
-    def record(layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-        seen[layer] = arguments[0].flatten(0, 2)
-
+    seen = convolution_inputs(network, [(log_bands, detail)])
     blocks = [layer for layer in network.modules() if isinstance(layer, Block)]
-    watched = [layer for block in blocks for layer in (block, block.project)]
-    hooks = [layer.register_forward_pre_hook(record) for layer in watched]
-    network(log_bands, detail)
-    for hook in hooks:
-        hook.remove()
     count = 0
     for block in blocks:
         dormant = (seen[block.project] > 0).float().mean(0) < _LEAST_ACTIVE_SHARE
-        _restart(block, seen[block], dormant)
+        _restart(block, seen[block.expand], dormant)
         count += int(dormant.sum())
     return count

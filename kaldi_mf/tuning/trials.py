@@ -15,15 +15,13 @@ import numpy as np
 from kaldi_mf import __version__
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import whole_file
-from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.io.datadir import DataDir, write_tables
+from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
-from kaldi_mf.io.streams import naming
-from kaldi_mf.io.wav_writing import wav_pieces
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.progress import progress
 from kaldi_mf.tuning.comparison import Comparison, compare, word_errors
+from kaldi_mf.tuning.enhanced_copy import write_enhanced
 
 _MARK = ".mf-tune"  # In a work directory that is ours to fill.
 
@@ -72,22 +70,6 @@ class Trials:
             raise MfError(f"no utterance of {self.data.path} has both audio and words")
         return digest.hexdigest()[:12], keys
 
-    def _write_data_dir(self, folder: Path, strength: float) -> None:
-        audio_filter = AudioFilter(replace(self.settings, strength=strength))
-        shutil.rmtree(folder, ignore_errors=True)
-        (folder / "audio").mkdir(parents=True)
-        paths: dict[str, str] = {}
-        utterances = (entry for entry in self.data if entry[0] in self.data.text)
-        for key, audio in progress(utterances, f"strength {strength:g}", total=len(self.keys)):
-            path = folder / "audio" / f"{len(paths):06}.wav"  # A key is no safe file name.
-            with naming(str(self.data.path), f"key {key}"), path.open("wb") as file:
-                blocks = audio_filter.blocks(audio.samples, audio.rate)
-                file.writelines(wav_pieces(blocks, audio.rate, *audio.samples.shape))
-            paths[key] = str(path)
-        text = {key: self.data.text[key] for key in paths}
-        utt2spk = {key: self.data.speaker(key) for key in paths}
-        write_tables(folder, {"wav.scp": paths, "text": text, "utt2spk": utt2spk})
-
     def _decode(self, folder: Path, transcripts: Path, strength: float) -> None:
         log_file = transcripts.with_suffix(".log")
         with log_file.open("wb") as errors:
@@ -119,7 +101,8 @@ class Trials:
             log.info("Strength %g was decoded before; using %s", strength, transcripts)
         else:
             folder = transcripts.with_suffix("")
-            self._write_data_dir(folder, strength)
+            settings = replace(self.settings, strength=strength)
+            write_enhanced(self.data, set(self.keys), settings, folder)
             log.info("Decoding at strength %g", strength)
             self._decode(folder, transcripts, strength)
             shutil.rmtree(folder)

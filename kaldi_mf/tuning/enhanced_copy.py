@@ -1,0 +1,30 @@
+"""A data directory of enhanced WAV files, for a decoder that takes audio."""
+
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+
+from kaldi_mf.audio_filter import AudioFilter
+from kaldi_mf.io.datadir import DataDir, write_tables
+from kaldi_mf.io.streams import naming
+from kaldi_mf.io.wav_writing import wav_pieces
+from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.progress import progress
+
+
+def write_enhanced(data: DataDir, keys: Collection[str], settings: Settings, folder: Path) -> None:
+    """Replaces `folder` with those utterances, which must have transcripts."""
+    audio_filter = AudioFilter(settings)
+    shutil.rmtree(folder, ignore_errors=True)
+    (folder / "audio").mkdir(parents=True)
+    paths: dict[str, str] = {}
+    utterances = (entry for entry in data if entry[0] in keys)
+    for key, audio in progress(utterances, f"strength {settings.strength:g}", total=len(keys)):
+        path = folder / "audio" / f"{len(paths):06}.wav"  # A key is no safe file name.
+        with naming(str(data.path), f"key {key}"), path.open("wb") as file:
+            blocks = audio_filter.blocks(audio.samples, audio.rate)
+            file.writelines(wav_pieces(blocks, audio.rate, *audio.samples.shape))
+        paths[key] = str(path)
+    text = {key: data.text[key] for key in paths}
+    utt2spk = {key: data.speaker(key) for key in paths}
+    write_tables(folder, {"wav.scp": paths, "text": text, "utt2spk": utt2spk})
