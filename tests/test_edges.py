@@ -29,11 +29,12 @@ from kaldi_mf.frontend.sources import LogMelSource
 from kaldi_mf.io.audio import Audio, read_audio
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.datadir import DataDir
-from kaldi_mf.io.lines import check_key
+from kaldi_mf.io.lines import check_key, read_lines
 from kaldi_mf.io.matrices import read_matrix
 from kaldi_mf.io.segments import Segment, read_segments
 from kaldi_mf.io.wav import read_wav_header
-from kaldi_mf.io.wav_writing import encode_wav
+from kaldi_mf.io.wav_blocks import BlockReader
+from kaldi_mf.io.wav_writing import INT16, encode_wav, write_recording
 from kaldi_mf.io.writer import TableWriter
 
 WAV = (DATA / "audio/16k.wav").read_bytes()
@@ -262,3 +263,34 @@ def test_a_failure_to_write_names_the_file():
         TableWriter("ark,t:/dev/full") as full,
     ):
         full.write_text("a", "word")
+
+
+def test_a_file_of_unknown_length_gets_its_true_one():
+    write_recording("a.wav", [np.ones((3, 1)), np.ones((4, 1))], 8000, None, 1, INT16)
+    assert Path("a.wav").read_bytes() == encode_wav(np.ones(7), 8000)
+
+
+def flac(frames, channels):
+    content = io.BytesIO()
+    soundfile.write(content, np.zeros((frames, channels)), 8000, format="FLAC")
+    return io.BytesIO(content.getvalue())
+
+
+def test_audio_that_is_decoded_whole_is_handed_on_a_megabyte_at_a_time():
+    sizes = [block.size for block in BlockReader(flac(300000, 2), "a.flac")]
+    assert sum(sizes) == 600000 and max(sizes) == 2**18 + 2
+
+
+def test_the_limit_on_samples_counts_every_channel(monkeypatch):
+    monkeypatch.setattr("kaldi_mf.io.decoding.MAX_SAMPLES", 1000)
+    assert read_audio(flac(500, 2), alone=True).samples.size == 1000
+    with pytest.raises(MfError, match="claims 501 samples"):
+        read_audio(flac(501, 2), alone=True)
+
+
+def test_reading_lines_leaves_standard_input_open(monkeypatch):
+    Path("lines").write_text("a b\n")
+    with open("lines") as lines:
+        monkeypatch.setattr("sys.stdin", lines)
+        assert list(read_lines("-")) == [(1, "a b")]
+        assert not lines.closed

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import kaldifst
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +12,7 @@ from support import TOY
 
 from kaldi_mf.gmm import kernels
 from kaldi_mf.gmm.adaptation import _as_square
+from kaldi_mf.gmm.graph import parse_graph
 from kaldi_mf.gmm.word_errors import WordErrors
 
 
@@ -62,3 +64,16 @@ def test_the_words_need_not_list_epsilon(mf, toy):
     for model, hypotheses in ((TOY, "whole"), ("model", "cut")):
         mf("decode", model, "ark:mfcc", f"ark,t:{hypotheses}")
     assert Path("cut").read_text() == Path("whole").read_text()
+
+
+@pytest.mark.parametrize("sides", [["input"], ["output"], ["input", "output"]])
+def test_a_graphs_symbol_tables_are_skipped(tmp_path, sides):
+    fst = kaldifst.compile("0 1 1 1 0.5\n1 0.25")
+    symbols = kaldifst.SymbolTable()
+    for symbol in ("<eps>", "yes"):
+        symbols.add_symbol(symbol)
+    for side in sides:
+        setattr(fst, f"{side}_symbols", symbols)
+    fst.write(str(tmp_path / "graph"))
+    graph = parse_graph((tmp_path / "graph").read_bytes(), 1)
+    assert graph.arcs.tolist() == [(1, 1, 0.5, 1)] and graph.finals.tolist() == [np.inf, 0.25]
