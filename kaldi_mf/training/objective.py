@@ -74,10 +74,12 @@ class Task:
         return batch["noisy"] + self._log_mask(logits.dry, batch) / self.bands.exponent
 
     def estimates(self, logits: Logits, batch: Tensors) -> Tensors:
-        """What the two masks make of each of the batch's targets."""
+        """What the two masks make of the batch's targets.
+
+        "dry" is left out: `harm` reads from it which speech truly needs no cut.
+        """
         return {
             "clean": self.restored(logits, batch),
-            "dry": batch["cells"] + self._log_cell_gains(logits.dry, batch),
             "reverberant": batch["cells"] + self._log_cell_gains(logits.reverberant, batch),
         }
 
