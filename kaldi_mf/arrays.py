@@ -12,6 +12,8 @@ from kaldi_mf.errors import MfError
 Array = NDArray[Any]
 Product = Callable[[Array, Array], Array]  # np.matmul, or one for streams.
 
+EPSILON = np.finfo(np.float32).eps  # Kaldi's floor under an energy.
+
 # Far above any int16-scale audio, and low enough that a float32 power spectrum stays finite.
 MAX_SAMPLE = 1e12
 

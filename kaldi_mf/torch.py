@@ -8,8 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from kaldi_mf.arrays import EPSILON
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
+from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import empty_filters
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.whisper import WhisperFrontEnd
@@ -146,8 +147,8 @@ class Enhancer(nn.Module):
         inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
         inside = inside[:, :, None]
         noisy = at_least_float(torch.where(inside, features, 0))  # Padding may be anything.
-        heard = noisy.index_select(2, self.sources)
-        log_bands = self.channels.log_bands(scaling.slope * heard + scaling.offset)
+        filled = noisy.index_select(2, self.sources)
+        log_bands = self.channels.log_bands(scaling.slope * filled + scaling.offset)
         log_gains = batch_log_gains(
             self.network, log_bands, lengths, self.channels.detail, self.strength
         )

@@ -67,8 +67,8 @@ def hasty_training(monkeypatch):
     optional("torch")
     monkeypatch.setattr("kaldi_mf.training.general._HELD_OUT_BATCHES", 1)
     monkeypatch.setattr("kaldi_mf.training.adaptation._JUDGED_BATCHES", 2)
-    monkeypatch.setattr("kaldi_mf.training.listeners._SEGMENTS", 10)
-    monkeypatch.setattr("kaldi_mf.training.listeners._CLUSTERS", 16)
+    monkeypatch.setattr("kaldi_mf.training.feature_loss._SEGMENTS", 10)
+    monkeypatch.setattr("kaldi_mf.training.feature_loss._CLUSTERS", 16)
 
 
 class Tools:

@@ -61,7 +61,7 @@ def test_only_cuts_into_clean_speech_count_as_harm():
 def test_deltas_in_the_loss_are_kaldis_at_the_edges_too(rng):
     torch = optional("torch")
     from kaldi_mf.frontend.context import apply_taps, delta_taps
-    from kaldi_mf.training.listeners import filter_in_time, tensor
+    from kaldi_mf.training.feature_loss import filter_in_time, tensor
 
     static = rng.normal(size=(12, 3)).astype(np.float32)
     found = filter_in_time(torch.from_numpy(static)[None], tensor(delta_taps()))[0]

@@ -108,12 +108,12 @@ class Benchmark:
 
     def rates(self, method: str) -> dict[str, float]:
         """For all, each noise and each SNR. An utterance with no output counts as deleted."""
-        heard = self.transcribe(method)
+        hypotheses = self.transcribe(method)
         conditions = read_table(self.noisy / "utt2cond")
         errors = defaultdict(int)
         words = defaultdict(int)
         for key, reference in read_table(self.noisy / "text").items():
-            wrong = kaldialign.edit_distance(reference, heard.get(key, []))["total"]
+            wrong = kaldialign.edit_distance(reference, hypotheses.get(key, []))["total"]
             noise, snr = conditions[key]
             for group in ["clean"] if snr == "clean" else ["noisy", noise, f"{snr} dB"]:
                 errors[group] += wrong

@@ -36,7 +36,7 @@ def responses(rng: np.random.Generator) -> list[np.ndarray]:
         room.add_microphone(places[np.abs(distances - wanted).argmin()])
     room.add_source(mouth)
     room.compute_rir()
-    return [heard[0][:RATE] for heard in room.rir]
+    return [responses[0][:RATE] for responses in room.rir]
 
 
 def main() -> None:

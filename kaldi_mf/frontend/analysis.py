@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import EPSILON, Array
 from kaldi_mf.errors import log
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.mel import bin_frequencies, filter_edges, interpolation, mel_filters, to_mel
 from kaldi_mf.frontend.options import FrontOptions
 
-EPSILON = np.finfo(np.float32).eps
 _CACHE_FRAMES = 128
 
 
@@ -59,7 +58,7 @@ class FrontEnd:
     def analyse(self, span: Array, first: int, online: bool = False) -> Observation:
         """The frames in `span`, of which the first is number `first` in its recording."""
         if online:
-            return self._live(span, first)
+            return Observation(*self._live(span, first), span)
         options = self.options
         frames = framing.overlapping(span, options.window_size, options.window_shift)
         power = np.empty((len(frames), len(self.filters)), np.float32)
@@ -70,10 +69,10 @@ class FrontEnd:
         return Observation(self.log_mel(power), floored_log(energy), power, span)
 
     @cached_property
-    def _live(self) -> Callable[[Array, int], Observation]:
+    def _live(self) -> Callable[[Array, int], tuple[Array, Array, Array]]:
         from kaldi_mf.frontend.live import LiveAnalysis
 
-        return LiveAnalysis(self)
+        return LiveAnalysis(self.options, self.window, self.filters)
 
     def log_mel(self, power: Array) -> Array:
         """Frames × channels, from a power spectrum of frames × FFT bins."""

@@ -5,9 +5,9 @@ Each frame is worked out alone, so the chunks do not matter. Import this late, a
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import EPSILON, Array
 from kaldi_mf.frontend import framing
-from kaldi_mf.frontend.analysis import EPSILON, FrontEnd, Observation
+from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.maths.banded import Banded
 from kaldi_mf.maths.compiled import kernel
 from kaldi_mf.maths.rows import banded_product, dot
@@ -72,13 +72,13 @@ def _filtered(
 class LiveAnalysis:
     """It holds only constants, so streams and threads share one."""
 
-    def __init__(self, front: FrontEnd) -> None:
-        self.options = front.options
-        self.window = front.window
-        self.filters = Banded.of(front.filters)
+    def __init__(self, options: FrontOptions, window: Array, filters: Array) -> None:
+        self.options = options
+        self.window = window
+        self.filters = Banded.of(filters)
 
-    def __call__(self, span: Array, first: int) -> Observation:
-        """The frames in `span`, of which the first is number `first` in its recording."""
+    def __call__(self, span: Array, first: int) -> tuple[Array, Array, Array]:
+        """The log-Mel, the log energy and the power spectrum, shaped as in an Observation."""
         options = self.options
         frames = 1 + (len(span) - options.window_size) // options.window_shift
         padded = np.zeros((frames, options.fft_size), np.float32)
@@ -99,4 +99,4 @@ class LiveAnalysis:
         power = np.empty(spectra.shape, np.float32)
         log_mel = np.empty((frames, options.num_mel_bins), np.float32)
         _filtered(spectra, *self.filters, options.use_power, power, log_mel)
-        return Observation(log_mel, log_energy, power, span)
+        return log_mel, log_energy, power

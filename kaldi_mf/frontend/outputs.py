@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from kaldi_mf.arrays import Array, Product
+from kaldi_mf.arrays import EPSILON, Array, Product
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.analysis import EPSILON
 from kaldi_mf.frontend.options import OutputOptions
 
 FEATURE_KINDS = ("fbank", "mfcc", "ff", "ff+fbank")

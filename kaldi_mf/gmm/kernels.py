@@ -3,7 +3,7 @@
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.maths.cells import FOLD, TILE, fold
+from kaldi_mf.maths.cells import FACTORS_PER_LOG, TILE, flush_products
 from kaldi_mf.maths.compiled import kernel
 
 f32 = np.float32
@@ -79,8 +79,8 @@ def add_widened(values: Array, extra: Array, means: Array, variances: Array, sco
                     gap_2 = (value_2 - mean_2[g]) * paired
                     sums[g] += (gap * gap * width_2 + gap_2 * gap_2 * width) / (width * width_2)
                     products[g] *= width * width_2
-                if (d + 2) % FOLD == 0 or d + 2 >= dims:
-                    fold(sums, products)
+                if (d + 2) % FACTORS_PER_LOG == 0 or d + 2 >= dims:
+                    flush_products(sums, products)
             row = scores[t, first:last]
             for g in range(len(sums)):
                 row[g] -= f32(0.5) * sums[g]

@@ -10,9 +10,8 @@ from lhotse import Fbank, FbankConfig, MfccConfig
 from lhotse.features.base import FeatureExtractor, register_extractor
 from lhotse.utils import compute_num_frames_from_samples
 
-from kaldi_mf.arrays import Array, checked_samples
+from kaldi_mf.arrays import EPSILON, Array, checked_samples
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.analysis import EPSILON
 from kaldi_mf.frontend.mel import empty_filters
 from kaldi_mf.frontend.sources import AudioSource
 from kaldi_mf.lhotse.configs import (

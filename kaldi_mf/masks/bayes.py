@@ -20,13 +20,13 @@ VOICINGS = {"unvoiced": PITCH_FEATURES, "voiced": 0}  # The first feature that e
 class Classifier:
     """For each band and class (drowned, reliable), a mixture with one tied covariance."""
 
-    weights: Array  # Bands x 2 x components.
-    means: Array
-    covariances: Array
+    weights: Array  # Bands × 2 × components.
+    means: Array  # Bands × 2 × components × features.
+    covariances: Array  # Bands × 2 × features × features.
     prior_odds: Array  # Log, for each band.
 
     def log_odds(self, features: Array) -> Array:
-        """From frames × bands × features."""
+        """Of reliable over drowned: frames × bands, from frames × bands × features."""
         whiteners = np.linalg.inv(np.linalg.cholesky(self.covariances.astype(float)))
         white = np.einsum("bcij,tbj->tbci", whiteners, features, optimize=True)
         gaps = white[:, :, :, None] - np.einsum("bcij,bckj->bcki", whiteners, self.means)

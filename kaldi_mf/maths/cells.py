@@ -16,7 +16,7 @@ f32 = np.float32
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LANES = 64  # Gaussians factored side by side; their matrices then fit in the cache.
 TILE = 1024  # Gaussians whose parameters stay in the cache while all frames pass.
-FOLD = 24  # Factors multiplied between two logarithms.
+FACTORS_PER_LOG = 24  # Factors multiplied between two logarithms.
 
 
 @kernel
@@ -52,7 +52,7 @@ def _add_cell(
 
 
 @kernel
-def fold(sums: Array, products: Array) -> None:
+def flush_products(sums: Array, products: Array) -> None:
     """Adds log(products) to sums, and resets them. By hand, because libm's log is not SIMD."""
     bits = products.view(np.int64)
     for g in range(len(sums)):
@@ -91,10 +91,10 @@ def add_diagonal_cells(
                         z[g] = (value - mean[g]) * inverse[g]
                     _add_cell(z, inverse, present[t, d], bounded[t, d], factors, sums, products)
                     taken += 1
-                    if taken % FOLD == 0:
-                        fold(sums, products)
-            if taken % FOLD:
-                fold(sums, products)
+                    if taken % FACTORS_PER_LOG == 0:
+                        flush_products(sums, products)
+            if taken % FACTORS_PER_LOG:
+                flush_products(sums, products)
 
 
 @kernel
@@ -157,8 +157,8 @@ def add_correlated_cells(
             for g in range(lanes):
                 z[i, g] = work[g] * inverses[i, g]
             _add_cell(z[i, :lanes], inverses[i], present[cell], bounded[cell], work, sums, products)
-            if (i + 1) % FOLD == 0 or i + 1 == size:
-                fold(sums, products)
+            if (i + 1) % FACTORS_PER_LOG == 0 or i + 1 == size:
+                flush_products(sums, products)
 
 
 @kernel

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kaldi_mf.frontend.analysis import EPSILON
+from kaldi_mf.arrays import EPSILON
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.context import at_least_float, without_autocast
 

@@ -9,7 +9,8 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from kaldi_mf.frontend.analysis import EPSILON, FrontEnd
+from kaldi_mf.arrays import EPSILON
+from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.network.architecture import FRAMES_PER_STEP, LOOKAHEAD_FRAMES
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.network.channels import ChannelMap

@@ -5,8 +5,8 @@ Three compiled loops stand in for some seventy calls of numpy. Import this late,
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
-from kaldi_mf.frontend.analysis import EPSILON, Observation
+from kaldi_mf.arrays import EPSILON, Array
+from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.maths.compiled import kernel
 from kaldi_mf.maths.rows import banded_product, dot

@@ -92,7 +92,7 @@ class Hmm2d(Reconstruction):
         """Loads the model at its resolution."""
         _ = self._chains
 
-    def magnitudes(self, heard: Array, noise: Array | None, reliable: Array) -> Array:
+    def magnitudes(self, noisy: Array, noise: Array | None, reliable: Array) -> Array:
         """Eq. 10: the posterior mean of each cell's centroid. All are frames × channels.
 
         A bound needs no `noise`.
@@ -101,12 +101,12 @@ class Hmm2d(Reconstruction):
 
         chains = self._chains
         if self._bounded:
-            states = (heard[..., None] >= chains.edges[:, 1:-1]).sum(axis=2)
+            states = (noisy[..., None] >= chains.edges[:, 1:-1]).sum(axis=2)
             certain = np.eye(chains.centroids.shape[1])[states]  # Eq. 15.
-            evidence = np.where(reliable[..., None], certain, share_under(heard, chains))
+            evidence = np.where(reliable[..., None], certain, share_under(noisy, chains))
         else:
             assert noise is not None
-            evidence = hmm_kernels.evidence(heard, noise, reliable, chains.edges, self.kappa)
+            evidence = hmm_kernels.evidence(noisy, noise, reliable, chains.edges, self.kappa)
         weights = np.ones_like(evidence)
         if self.across_time:
             hmm_kernels.weigh_in_time(evidence, reliable, chains.steady, chains.in_time, weights)
@@ -120,21 +120,21 @@ class Hmm2d(Reconstruction):
 
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
         own, inward, outward, meter = self._layout
-        heard = inward(observed.log_mel)
+        noisy = inward(observed.log_mel)
         own_mask = mask @ inward.weights
-        level = meter(heard, own_mask) if self._model.array("relative") else 0.0
+        level = meter(noisy, own_mask) if self._model.array("relative") else 0.0
         scale = own.exponent / 2
-        heard = np.exp(scale * (heard - level), dtype=float)
+        noisy = np.exp(scale * (noisy - level), dtype=float)
         noise = None
         if not self._bounded:
             log_noise = inward(self.tracker.log_power(observed, self.front) / self.front.exponent)
             noise = np.exp(scale * (log_noise - level), dtype=float)
-        filled = np.empty_like(heard)
+        filled = np.empty_like(noisy)
         step = max(2 * _MARGIN, _MAX_CELLS // self._chains.steady.size - 2 * _MARGIN)
-        for start in range(0, len(heard), step):
+        for start in range(0, len(noisy), step):
             rows = slice(max(0, start - _MARGIN), start + step + _MARGIN)
             noise_part = None if noise is None else noise[rows]
-            part = self.magnitudes(heard[rows], noise_part, own_mask[rows] > self.threshold)
+            part = self.magnitudes(noisy[rows], noise_part, own_mask[rows] > self.threshold)
             filled[start : start + step] = part[start - rows.start :][:step]
         reliable = mask > self.threshold
         log_mel = np.where(reliable, observed.log_mel, outward(np.log(filled) / scale + level))

@@ -11,22 +11,22 @@ _LEAST = 1e-30
 
 
 @kernel
-def evidence(heard: Array, noise: Array, reliable: Array, edges: Array, kappa: float) -> Array:
+def evidence(noisy: Array, noise: Array, reliable: Array, edges: Array, kappa: float) -> Array:
     """Frames × channels × states. A reliable cell is its own state for certain (eq. 15).
 
-    Eq. 9 centres the Gaussian on the noise estimate; by eq. 6 it belongs on heard - noise.
+    Eq. 9 centres the Gaussian on the noise estimate; by eq. 6 it belongs on noisy - noise.
     """
     states = edges.shape[1] - 1
-    out = np.zeros((heard.shape[0], heard.shape[1], states))
-    for t in range(heard.shape[0]):
-        for m in range(heard.shape[1]):
+    out = np.zeros((noisy.shape[0], noisy.shape[1], states))
+    for t in range(noisy.shape[0]):
+        for m in range(noisy.shape[1]):
             if reliable[t, m]:
                 state = 0
-                while state < states - 1 and heard[t, m] >= edges[m, state + 1]:
+                while state < states - 1 and noisy[t, m] >= edges[m, state + 1]:
                     state += 1
                 out[t, m, state] = 1.0
                 continue
-            centre = heard[t, m] - noise[t, m]
+            centre = noisy[t, m] - noise[t, m]
             width = math.sqrt(2) * kappa * noise[t, m]
             above = math.erfc(-centre / width) / 2
             for i in range(states):

@@ -1,4 +1,4 @@
-"""The posterior mean and variance of each cell under a diagonal GMM, bounded by what was heard."""
+"""The posterior mean and variance of each cell under a diagonal GMM, bounded by the observation."""
 
 from dataclasses import dataclass
 
@@ -19,16 +19,16 @@ def posterior(
     scale: float,
     transitions: Array | None = None,
 ) -> tuple[Array, Array]:
-    """A cell is the clean value with weight `present`, or lies above it with weight `bounded`.
+    """The mean and the variance of the clean log-Mel, given the observed `values`.
 
-    With `transitions`, the Gaussians are the states of an HMM, and each frame hears the others.
+    A cell is the clean value with weight `present`, or lies above it with weight `bounded`. All
+    five are frames × channels. With `transitions`, Gaussians × Gaussians, the prior is an HMM.
     """
     from kaldi_mf.maths import cells
     from kaldi_mf.reconstruct.hmm_kernels import smooth_posteriors
 
-    means, inverses = (
-        np.ascontiguousarray(part.T, np.float32) for part in (prior.means, prior.spreads**-0.5)
-    )
+    means = np.ascontiguousarray(prior.means.T, np.float32)
+    inverses = np.ascontiguousarray(prior.spreads.T**-0.5, np.float32)
     exact = (bounded == 0).astype(np.float32)
     precisions = inverses**2
     slopes = [means * precisions, -precisions / 2, np.log(inverses) - means**2 * precisions / 2]

@@ -2,7 +2,7 @@
 
 Borgström and Alwan's letter only cites the method. This is bounded ℓ1 recovery in the
 two-dimensional DCT, where log-Mel is compressible: the weighted ℓ1 norm of the coefficients is
-minimised, with reliable cells held and the others at most what was heard.
+minimised, with reliable cells held and the others at most the observation.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,12 @@ from kaldi_mf.reconstruct.base import Estimate, WithPrior
 
 
 def recover(lower: Array, upper: Array, weights: Array, iterations: int) -> Array:
-    """Minimises Σ weights·|DCT(x)| within the bounds, by Douglas-Rachford, patch by patch."""
-    in_time, in_frequency = (dct_matrix(size).astype(np.float32) for size in weights.shape)
+    """Minimises Σ weights·|DCT(x)| within the bounds, by Douglas-Rachford.
+
+    The bounds and the result are patches × frames × channels; `weights` is frames × channels.
+    """
+    in_time = dct_matrix(weights.shape[0]).astype(np.float32)
+    in_frequency = dct_matrix(weights.shape[1]).astype(np.float32)
     point = np.clip(0, lower, upper)
     for _ in range(iterations):
         inside = np.clip(point, lower, upper)

@@ -15,8 +15,8 @@ from kaldi_mf.network.storing import Network
 from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
+from kaldi_mf.training.feature_loss import CepstralLoss, FeatureLoss
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
-from kaldi_mf.training.listeners import Listener, SoundListener
 from kaldi_mf.training.objective import Task
 from kaldi_mf.training.recognition_loss import RecognitionLoss
 
@@ -48,10 +48,9 @@ class _Judge:
         for batch in self.batches:
             logits = network(batch["bands"], batch["detail"])
             losses.append(float(task.full_loss(logits, batch)))
-            if isinstance(task.listener, RecognitionLoss):
-                errors.append(
-                    float(task.listener.frame_errors(task.restored(logits, batch), batch))
-                )
+            if isinstance(task.feature_loss, RecognitionLoss):
+                restored = task.restored(logits, batch)
+                errors.append(float(task.feature_loss.frame_errors(restored, batch)))
         frames = f", {100 * np.mean(errors):.1f}% of frames misrecognised" if errors else ""
         log.info("Held-out speakers in noise, %s: loss %.4f%s", name, np.mean(losses), frames)
         return _Verdict(float(np.mean(losses)), float(np.mean(errors or 0)))
@@ -75,19 +74,19 @@ def adapt(
         Examples(front, corpus, speech, general=False, in_rooms=_IN_ROOMS, rng=rng)
         for speech in corpus.split(rng)
     )
-    listener: Listener
+    feature_loss: FeatureLoss
     if back_end:
         recogniser, output = back_end
-        listener = RecognitionLoss(recogniser, front, output, corpus.speech)
+        feature_loss = RecognitionLoss(recogniser, front, output, corpus.speech)
     else:
-        listener = SoundListener(training, front)
-    judge = _Judge(Task(held_out, front, listener))
+        feature_loss = CepstralLoss(training, front)
+    judge = _Judge(Task(held_out, front, feature_loss))
     before_check = time.monotonic()
     first = judge(start, "at the start")
     check_seconds = time.monotonic() - before_check
     left = deadline - time.monotonic() - check_seconds - _SPARE_SECONDS
 
-    from_audio = Task(training, front, listener)
+    from_audio = Task(training, front, feature_loss)
     parts = [(11, [from_audio]), (1, [replace(from_audio, coarse=True)])]
     network = copy.deepcopy(start)
     trainer = Trainer(network, Batching(parts, _CLIPS, rng), replace(schedule, seconds=left))

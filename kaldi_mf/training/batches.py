@@ -10,7 +10,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.network.bands import BANDS, BandMap
 from kaldi_mf.training.examples import FRAMES, Example, Examples
-from kaldi_mf.training.listeners import Tensors
+from kaldi_mf.training.feature_loss import Tensors
 
 _CLIPS_PER_EXAMPLE = 3
 _NOISELESS_CLIPS = 0.35
@@ -68,6 +68,7 @@ def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Ten
         speech = example.speech
         noisy, log_bands, cells = views(example.noisy)
         clean, _, dry = views(speech.dry)
+        in_room = speech.reverberant is not speech.dry
         row = {
             "noisy": noisy,
             "clean": clean,
@@ -75,9 +76,7 @@ def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Ten
             "detail": bands.detail,
             "cells": cells,
             "dry": dry,
-            "reverberant": dry
-            if speech.reverberant is speech.dry
-            else views(speech.reverberant)[2],
+            "reverberant": views(speech.reverberant)[2] if in_room else dry,
             "colour": front.log_mel(white * speech.colour) - front.log_mel(white),
             "speaker": np.array(speech.speaker),
         }

@@ -70,13 +70,14 @@ def train_bayes(
     tuning, tuning_voiced, tuning_labels = _labelled(held_out, mixtures // 4 + 1, tracker, snr)
     arrays: dict[str, Array] = {}
     for name, first in VOICINGS.items():
-        ours, theirs = (part == (name == "voiced") for part in (voiced, tuning_voiced))
-        if min(ours.sum(), theirs.sum()) < max(_LEAST_FRAMES, components):
+        fitted_on = voiced == (name == "voiced")
+        tuned_on = tuning_voiced == (name == "voiced")
+        if min(fitted_on.sum(), tuned_on.sum()) < max(_LEAST_FRAMES, components):
             raise MfError(f"the speech has too few {name} frames to train on")
-        fitted = _fit(features[ours, :, first:], labels[ours], components, training.rng)
-        ratios = fitted.log_odds(tuning[theirs, :, first:])
-        fitted = replace(fitted, prior_odds=tuned_prior_odds(ratios, tuning_labels[theirs]))
-        right = ((ratios + fitted.prior_odds > 0) == tuning_labels[theirs]).mean()
+        fitted = _fit(features[fitted_on, :, first:], labels[fitted_on], components, training.rng)
+        ratios = fitted.log_odds(tuning[tuned_on, :, first:])
+        fitted = replace(fitted, prior_odds=tuned_prior_odds(ratios, tuning_labels[tuned_on]))
+        right = ((ratios + fitted.prior_odds > 0) == tuning_labels[tuned_on]).mean()
         log.info("%.1f%% of held-out %s cells are classified rightly", 100 * right, name)
         arrays |= {f"{name}_{key}": part.astype(np.float32) for key, part in vars(fitted).items()}
     return StoredModel("bayes", training.front.options, arrays)

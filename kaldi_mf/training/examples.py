@@ -130,20 +130,20 @@ class Examples:
             dry *= gain
             spectrum *= gain
             floor = self._microphone_floor()
-        heard = dry + floor
-        dry_spectrum = heard_spectrum = self._spectrum(heard)
+        wet = dry + floor
+        dry_spectrum = wet_spectrum = self._spectrum(wet)
         if rng.random() < self.in_rooms:
             spectrum *= fft.rfft(self.rooms(), size)
-            heard = channels.filtered(spectrum, response, self.rate, self.length) + floor
-            heard_spectrum = self._spectrum(heard)
+            wet = channels.filtered(spectrum, response, self.rate, self.length) + floor
+            wet_spectrum = self._spectrum(wet)
         pdfs = None
         if segment.pdfs is not None:
             centres = np.arange(FRAMES) * options.window_shift + options.window_size // 2
             pdfs = segment.pdfs[centres * size // self.length].astype(np.int64)
-        power = max(active_power(heard, self.rate), _SPEECH_RMS**2 if self.general else 1e-3)
+        power = max(active_power(wet, self.rate), _SPEECH_RMS**2 if self.general else 1e-3)
         colour = self._power_response(response)
         return Speech(
-            heard[: self.span], power, dry_spectrum, heard_spectrum, colour, segment.speaker, pdfs
+            wet[: self.span], power, dry_spectrum, wet_spectrum, colour, segment.speaker, pdfs
         )
 
     def _some_noise(self) -> Array:

@@ -30,7 +30,7 @@ def diagonal_posteriors(frames: Array, weights: Array, means: Array, variances: 
 def fit_diagonal(
     frames: Array, count: int, rng: np.random.Generator, iterations: int = 20
 ) -> tuple[Array, Array, Array]:
-    """Weights, means and variances."""
+    """Weights, and means and variances of `count` × dimensions, for frames × dimensions."""
     centre = frames.mean(axis=0)
     spread = frames.std(axis=0) + 1e-3
     frames = ((frames - centre) / spread).astype(np.float32)

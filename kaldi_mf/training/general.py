@@ -14,8 +14,8 @@ from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
+from kaldi_mf.training.feature_loss import CepstralLoss
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
-from kaldi_mf.training.listeners import SoundListener
 from kaldi_mf.training.objective import Task, losses
 from kaldi_mf.training.speech import Utterance
 
@@ -41,7 +41,7 @@ def _batching(
     from_log_mel = []
     for fronts in layouts:
         examples = Examples(fronts[0], corpus, speech, general=True, in_rooms=_IN_ROOMS, rng=rng)
-        tasks = [Task(examples, front, SoundListener(examples, front)) for front in fronts]
+        tasks = [Task(examples, front, CepstralLoss(examples, front)) for front in fronts]
         from_audio.append(tasks[:1])
         from_log_mel += [replace(task, coarse=True) for task in tasks]
     counts = (10, 4) if len(layouts) > 1 else (14,)

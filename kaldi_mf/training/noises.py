@@ -152,9 +152,8 @@ class NoiseMaker:
                 time = np.arange(beat * rng.integers(1, 7)) / self.rate
                 pitch = root * 2 ** (rng.integers(13) / 12)
                 tone = self._harmonics(pitch * (time + vibrato * np.sin(35 * time)), pitch, timbre)
-                tone *= np.exp(-decay * time) * np.minimum(time / attack, time[::-1] * 50).clip(
-                    0, 1
-                )
+                fades = np.minimum(time / attack, time[::-1] * 50).clip(0, 1)
+                tone *= np.exp(-decay * time) * fades
                 piece = tone[max(0, -start) : self.length - start]
                 total[max(0, start) : max(0, start) + len(piece)] += piece
                 start += len(time)

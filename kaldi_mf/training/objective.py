@@ -13,9 +13,9 @@ from kaldi_mf.network.channels import ChannelMap
 from kaldi_mf.network.model import Logits
 from kaldi_mf.training.batches import draw_examples, stacked
 from kaldi_mf.training.examples import FRAMES, Examples
-from kaldi_mf.training.listeners import Listener, Tensors
+from kaldi_mf.training.feature_loss import FeatureLoss, Tensors
 
-_SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which the listeners do not hear.
+_SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which a feature loss ignores.
 _HARM_WEIGHT = 0.3
 _SPEECH_RANGE = 7.0  # In nepers: frames within 30 dB of the loudest are speech.
 _UNTOUCHED = 0.05  # In nepers. Dither alone moves clean speech by less than this.
@@ -41,11 +41,11 @@ def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Task:
-    """One front end, from audio or (`coarse`) from its log-Mel alone, and who listens to it."""
+    """One front end, from audio or (`coarse`) from its log-Mel alone, and its features' loss."""
 
     examples: Examples
     front: FrontEnd
-    listener: Listener
+    feature_loss: FeatureLoss
     coarse: bool = False
 
     @cached_property
@@ -89,7 +89,7 @@ class Task:
         log_gains = self._log_cell_gains(logits.dry, batch)
         spectral = functional.smooth_l1_loss(log_gains, wanted, beta=0.5)
         harmed = harm(log_gains, wanted, batch["cells"])
-        recognised = self.listener(self.restored(logits, batch), batch)
+        recognised = self.feature_loss(self.restored(logits, batch), batch)
         return recognised + _SPECTRAL_WEIGHT * spectral + _HARM_WEIGHT * harmed
 
     def gentle_loss(self, logits: Logits, batch: Tensors) -> Tensor:

@@ -16,7 +16,7 @@ from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.statics import Statics
 from kaldi_mf.progress import progress
-from kaldi_mf.training.listeners import Tensors, distance, tensor
+from kaldi_mf.training.feature_loss import Tensors, distance, tensor
 from kaldi_mf.training.speech import Utterance
 
 _ACOUSTIC_SCALE = 0.3

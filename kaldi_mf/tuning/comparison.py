@@ -25,14 +25,14 @@ class Comparison:
         return self.change[1] < 0
 
 
-def word_errors(reference: Mapping[str, list[str]], heard: Mapping[str, list[str]]) -> Array:
+def word_errors(reference: Mapping[str, list[str]], hypotheses: Mapping[str, list[str]]) -> Array:
     """For each utterance of the reference. One that is missing counts as deleted."""
     import kaldialign
 
     counts = [
-        kaldialign.edit_distance(words, heard.get(key, []))["total"]
+        kaldialign.edit_distance(words, hypotheses.get(key, []))["total"]
         if words
-        else len(heard.get(key, []))
+        else len(hypotheses.get(key, []))
         for key, words in reference.items()
     ]
     return np.array(counts)

@@ -106,10 +106,10 @@ class Trials:
             log.info("Decoding at strength %g", strength)
             self._decode(folder, transcripts, strength)
             shutil.rmtree(folder)
-        heard = self._words(dict(read_pairs(str(transcripts))))
-        if missing := len(reference) - len(heard):
+        hypotheses = self._words(dict(read_pairs(str(transcripts))))
+        if missing := len(reference) - len(hypotheses):
             log.warning("at strength %g, %d utterances have no line: all errors", strength, missing)
-        return word_errors(reference, heard)
+        return word_errors(reference, hypotheses)
 
     def compare(self, strengths: Sequence[float]) -> list[Comparison]:
         """Off first, and then each strength."""

@@ -1,4 +1,4 @@
-"""The mask network in PyTorch. kaldi_mf.network.v1.layers.py runs the same weights in numpy."""
+"""The mask network in PyTorch. layers.py runs the same weights in numpy."""
 
 import numpy as np
 import torch

@@ -1,4 +1,4 @@
-"""Frozen recognisers whose confusions are a training loss."""
+"""Losses on restored features, which stand in for a recogniser's errors."""
 
 from typing import Protocol
 
@@ -23,7 +23,7 @@ _CLUSTERS = 128
 _SEGMENTS = 100  # Of speech, on which those are fitted.
 
 
-class Listener(Protocol):
+class FeatureLoss(Protocol):
     """From restored log-Mel, examples × frames × channels, to a loss."""
 
     def __call__(self, restored: Tensor, batch: Tensors) -> Tensor: ...
@@ -54,7 +54,7 @@ def distance(errors: Tensor, clean: Tensor) -> Tensor:
     return (weights * (2 * errors.square().mean(-1) + 2).sqrt()).sum() / weights.sum()
 
 
-class SoundListener:
+class CepstralLoss:
     """Needs no transcript: the distance in MFCCs and their deltas, as most recognisers hear.
 
     Each dimension counts by its spread within the clusters of a GMM, not by its overall spread.
