@@ -61,6 +61,7 @@ class NoiseMaker:
         return self.as_recorded() if self.rng.random() < 0.2 else self()
 
     def _source_length(self, spread: float) -> int:
+        """The source samples that fill the noise, at a speed whose log is within ±`spread`."""
         speed = np.exp(self.rng.uniform(-spread, spread))
         return int(fft.next_fast_len(int(self.length * speed * self.source_rate / self.rate), True))
 
@@ -68,9 +69,10 @@ class NoiseMaker:
         start = int(self.rng.integers(max(1, len(samples) - length // 2)))
         return looped(samples, start, length).astype(np.float32)
 
-    def _placed(self, samples: Array, depth_db: float, in_room: float) -> Array:
+    def _placed(self, samples: Array, *, depth_db: float, room_chance: float) -> Array:
+        """As a microphone would hear it: equalised by about `depth_db`, and perhaps in a room."""
         spectrum = fft.rfft(samples.astype(np.float32))
-        if self.rng.random() < in_room:
+        if self.rng.random() < room_chance:
             spectrum *= fft.rfft(self.rooms.generated(self.rng.uniform(-12, 8)), len(samples))
         response = channels.equaliser(self.rng, depth_db * self.rng.uniform(0.2, 1.3))
         response *= channels.band_pass(self.rng.uniform(10, 160), 20000)
@@ -88,7 +90,9 @@ class NoiseMaker:
         """A stretch of a recording, at another speed and perhaps backwards."""
         recording = self.recordings[self.rng.choice(len(self.recordings), p=self.weights)]
         samples = self._crop(recording, self._source_length(0.45))
-        return self._placed(samples[:: -1 if self.rng.random() < 0.15 else 1], 6, 0.15)
+        if self.rng.random() < 0.15:
+            samples = samples[::-1]
+        return self._placed(samples, depth_db=6, room_chance=0.15)
 
     def _voices(self, count: int, spread_db: float) -> Array:
         length = self._source_length(0.12)
@@ -104,11 +108,13 @@ class NoiseMaker:
 
     def babble(self) -> Array:
         """Four to twelve talkers."""
-        return self._placed(self._voices(int(self.rng.integers(4, 13)), 2), 3, 0.3)
+        voices = self._voices(int(self.rng.integers(4, 13)), spread_db=2)
+        return self._placed(voices, depth_db=3, room_chance=0.3)
 
     def crowd(self) -> Array:
         """Talkers near and far in a room, and sometimes their clatter."""
-        noise = self._placed(self._voices(int(self.rng.integers(6, 28)), 4), 4, 1)
+        voices = self._voices(int(self.rng.integers(6, 28)), spread_db=4)
+        noise = self._placed(voices, depth_db=4, room_chance=1)
         if self.rng.random() < 0.5:
             clatter = self.knocks()
             noise += clatter * (noise.std() / (clatter.std() + 1e-12) * self.rng.uniform(0.1, 0.7))
@@ -160,28 +166,30 @@ class NoiseMaker:
         if rng.random() < 0.6:
             drums = self.knocks(beat * int(rng.integers(1, 3)))
             total += drums * (total.std() / (drums.std() + 1e-12) * rng.uniform(0.1, 0.8))
-        return self._placed(total, 4, 0.5)
+        return self._placed(total, depth_db=4, room_chance=0.5)
 
     def knocks(self, period: int = 0) -> Array:
         """Decaying bursts, at random or every `period` samples."""
         rng = self.rng
         if period or rng.random() < 0.4:
-            period = period or int(self.rate / np.exp(rng.uniform(0.3, 3.3)))
+            period = period or int(self.rate / np.exp(rng.uniform(0.3, 3.3)))  # 1.3 to 27 Hz
             starts = np.arange(rng.integers(period), self.length, period)
         else:
             starts = rng.integers(self.length, size=rng.integers(2, 30))
         envelope = np.full(self.length, 10 ** rng.uniform(-2.5, -0.7))
-        decay = self.rate * np.exp(rng.uniform(-5.5, -2.3))
+        decay = self.rate * np.exp(rng.uniform(-5.5, -2.3))  # 4 to 100 ms
         shape = np.exp(-np.arange(int(7 * decay)) / decay)
         for start in starts:
             piece = envelope[start : start + len(shape)]
             piece += shape[: len(piece)] * rng.lognormal(0, 0.5)
-        return self._placed(self._white() * envelope, 9, 0.3)
+        return self._placed(self._white() * envelope, depth_db=9, room_chance=0.3)
 
     def engine(self) -> Array:
         """A harmonic drone whose pitch drifts."""
         rng = self.rng
-        pitch = np.exp(rng.uniform(3.2, 6.5)) * self._wander(3, rng.random() ** 2 * 0.15)
+        mean_pitch = np.exp(rng.uniform(3.2, 6.5))  # 25 to 665 Hz
+        pitch = mean_pitch * self._wander(3, rng.random() ** 2 * 0.15)
         timbre = rng.lognormal(0, 1, 200) / np.arange(1, 201) ** rng.uniform(0.3, 1.3)
         tone = self._harmonics(np.cumsum(pitch) / self.rate, pitch.max(), timbre)
-        return self._placed(tone + self._white() * tone.std() * 10 ** rng.uniform(-1.7, 0), 7, 0.2)
+        hiss = self._white() * tone.std() * 10 ** rng.uniform(-1.7, 0)  # -34 to 0 dB
+        return self._placed(tone + hiss, depth_db=7, room_chance=0.2)
