@@ -18,6 +18,7 @@ from kaldi_mf.errors import MfError, log
 from kaldi_mf.progress import progress
 from kaldi_mf.training.distillation import taught
 from kaldi_mf.training.examples import FRAMES
+from kaldi_mf.training.muon import Muon
 from kaldi_mf.training.objective import Drawn, Task, losses, network_arguments
 from kaldi_mf.training.revival import revive
 
@@ -94,9 +95,7 @@ class Trainer:
         hidden = {name: part for name, part in weights.items() if _is_hidden_matrix(name, part)}
         rest = [part for name, part in weights.items() if name not in hidden]
         self.optimisers = [
-            torch.optim.Muon(
-                hidden.values(), weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
-            ),
+            Muon(hidden.values(), _WEIGHT_DECAY),
             torch.optim.AdamW(rest, betas=(0.9, 0.98), weight_decay=0),
         ]
         self.stateful: list[Any] = [network, *self.optimisers]

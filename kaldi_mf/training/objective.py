@@ -14,6 +14,7 @@ from kaldi_mf.network.model import Logits
 from kaldi_mf.training.batches import draw_examples, stacked
 from kaldi_mf.training.examples import FRAMES, Examples
 from kaldi_mf.training.feature_loss import FeatureLoss, Tensors
+from kaldi_mf.training.precision import fast_forward
 
 _SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which a feature loss ignores.
 _HARM_WEIGHT = 0.3
@@ -120,8 +121,7 @@ def network_arguments(drawn: Drawn) -> tuple[Tensor, Tensor]:
 
 def logits_of(network: nn.Module, drawn: Drawn) -> list[Logits]:
     """For each part, examples × frames × BANDS."""
-    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu._is_avx512_bf16_supported()):
-        dry, reverberant = network(*network_arguments(drawn))
+    dry, reverberant = fast_forward(network, *network_arguments(drawn))
     sizes = [len(batch["bands"]) for _, batch in drawn]
     return list(map(Logits, dry.split(sizes), reverberant.split(sizes)))
 
