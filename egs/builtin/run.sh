@@ -36,17 +36,24 @@ stage() {
   network=$work/$1.npz
 }
 
+# ship <name>: the last stage's network becomes that model.
+ship() {
+  cp "$network" "$models/$1.npz"
+}
+
 stage stage1 --steps=2500 --learning-rate=0.004
 stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
 stage stage3 --steps=700 --learning-rate=0.002 --seed=4
 stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
-cp "$network" "$models/neural-0.2.npz"
-stage online --steps=750 --learning-rate=0.001 --seed=2 --online
-cp "$network" "$models/neural-online-0.2.npz"
+ship neural-0.2
+
+network=$work/stage4.npz
+stage online1 --online --steps=750 --learning-rate=0.001 --seed=2
+ship neural-online-0.2
 
 network=
 stage fast1 --architecture=fast --steps=4800 --learning-rate=0.002 --seed=6
-cp "$network" "$models/neural-fast-0.2.npz"
-stage fast-online --steps=500 --learning-rate=0.001 --seed=7 --online
-cp "$network" "$models/neural-online-fast-0.2.npz"
+ship neural-fast-0.2
+stage fast-online --online --steps=500 --learning-rate=0.001 --seed=7
+ship neural-online-fast-0.2
 echo "Copy $models/*.npz to kaldi_mf/models/"
