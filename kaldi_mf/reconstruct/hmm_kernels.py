@@ -8,32 +8,49 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.maths.compiled import kernel
 
 _LEAST = 1e-30
+_RULED_OUT = 1e-7  # A state's share, below which it passes nothing on.
+
+
+@kernel
+def _state_of(value: float, edges: Array) -> int:
+    """The quantiser's cell that holds the value. The outer two have no outer edge."""
+    state = 0
+    while state < len(edges) - 2 and value >= edges[state + 1]:
+        state += 1
+    return state
+
+
+@kernel
+def _gaussian_masses(centre: float, deviation: float, edges: Array, masses: Array) -> None:
+    """Fills `masses` with a Gaussian's probability in each cell, the first of which starts at 0."""
+    width = math.sqrt(2) * deviation
+    above_lower = math.erfc(-centre / width) / 2
+    for state in range(len(masses)):
+        above_upper = 0.0
+        if above_lower > _LEAST:
+            above_upper = math.erfc((edges[state + 1] - centre) / width) / 2
+        masses[state] = above_lower - above_upper
+        above_lower = above_upper
+    masses[0] += _LEAST  # Some state must stay possible.
 
 
 @kernel
 def evidence(noisy: Array, noise: Array, reliable: Array, edges: Array, kappa: float) -> Array:
     """Frames × channels × states. A reliable cell is its own state for certain (eq. 15).
 
+    The first three are frames × channels, and `edges` is channels × (states + 1).
     Eq. 9 centres the Gaussian on the noise estimate; by eq. 6 it belongs on noisy - noise.
     """
-    states = edges.shape[1] - 1
-    out = np.zeros((noisy.shape[0], noisy.shape[1], states))
-    for t in range(noisy.shape[0]):
-        for m in range(noisy.shape[1]):
+    frames, channels = noisy.shape
+    likelihoods = np.zeros((frames, channels, edges.shape[1] - 1))
+    for t in range(frames):
+        for m in range(channels):
             if reliable[t, m]:
-                state = 0
-                while state < states - 1 and noisy[t, m] >= edges[m, state + 1]:
-                    state += 1
-                out[t, m, state] = 1.0
-                continue
-            centre = noisy[t, m] - noise[t, m]
-            width = math.sqrt(2) * kappa * noise[t, m]
-            above = math.erfc(-centre / width) / 2
-            for i in range(states):
-                rest = math.erfc((edges[m, i + 1] - centre) / width) / 2 if above > _LEAST else 0.0
-                out[t, m, i] = above - rest + (_LEAST if i == 0 else 0.0)
-                above = rest
-    return out
+                likelihoods[t, m, _state_of(noisy[t, m], edges[m])] = 1.0
+            else:
+                centre = noisy[t, m] - noise[t, m]
+                _gaussian_masses(centre, kappa * noise[t, m], edges[m], likelihoods[t, m])
+    return likelihoods
 
 
 @kernel
@@ -46,6 +63,30 @@ def _normalise(values: Array) -> None:
 
 
 @kernel
+def _forward(evidence: Array, certain: Array, start: Array, transitions: Array) -> Array:
+    """P(state | the evidence so far), steps × states. weigh_chain describes the arguments."""
+    steps, states = evidence.shape
+    forward = np.zeros((steps, states))
+    for n in range(steps):
+        row = forward[n]
+        if certain[n]:
+            row[:] = 1.0
+        elif n == 0:
+            for j in range(states):
+                row[j] = start[j]
+        else:
+            matrix = transitions[min(n - 1, len(transitions) - 1)]
+            for i in range(states):
+                if forward[n - 1, i] > 0:
+                    for j in range(states):
+                        row[j] += forward[n - 1, i] * matrix[i, j]
+        for j in range(states):
+            row[j] *= evidence[n, j]
+        _normalise(row)
+    return forward
+
+
+@kernel
 def weigh_chain(
     evidence: Array, certain: Array, start: Array, transitions: Array, weights: Array
 ) -> None:
@@ -55,18 +96,7 @@ def weigh_chain(
     A gap at an edge has no anchor, so the chain starts from `start`, the steady state.
     """
     steps, states = evidence.shape
-    forward = np.zeros((steps, states))
-    for n in range(steps):
-        row = forward[n]
-        matrix = transitions[min(max(n - 1, 0), len(transitions) - 1)]
-        if n > 0 and not certain[n]:
-            for i in range(states):
-                if forward[n - 1, i] > 0:
-                    for j in range(states):
-                        row[j] += forward[n - 1, i] * matrix[i, j]
-        for j in range(states):
-            row[j] = evidence[n, j] * (1.0 if certain[n] else start[j] if n == 0 else row[j])
-        _normalise(row)
+    forward = _forward(evidence, certain, start, transitions)
     backward = np.ones(states)
     ahead = np.empty(states)
     for n in range(steps - 1, -1, -1):
@@ -83,11 +113,12 @@ def weigh_chain(
                     total += matrix[i, j] * ahead[j]
                 backward[i] = total
             _normalise(backward)
+        posterior = forward[n]
         for j in range(states):
-            forward[n, j] *= backward[j]
-        _normalise(forward[n])
+            posterior[j] *= backward[j]
+        _normalise(posterior)
         for j in range(states):
-            weights[n, j] *= forward[n, j]
+            weights[n, j] *= posterior[j]
 
 
 @kernel
@@ -111,21 +142,32 @@ def weigh_in_frequency(
 
 
 @kernel
-def smooth_posteriors(evidence: Array, start: Array, transitions: Array) -> Array:
-    """weigh_chain for hundreds of states: in float32, passing over those that are ruled out."""
+def _predictions(evidence: Array, start: Array, transitions: Array) -> Array:
+    """P(state | the evidence before its step), steps × states."""
     steps, states = evidence.shape
-    both = np.zeros((2, steps, states), np.float32)
-    carried = np.empty(states, np.float32)
-    for side, matrix in enumerate((transitions, np.ascontiguousarray(transitions.T))):
-        order = np.arange(steps) if side == 0 else np.arange(steps)[::-1].copy()
-        both[side, order[0]] = start if side == 0 else np.ones(states, np.float32)
-        for n in range(steps - 1):
-            row = both[side, order[n + 1]]
-            np.multiply(both[side, order[n]], evidence[order[n]], carried)
-            scale = np.float32(1) / carried.sum()
-            for i in range(states):
-                share = carried[i] * scale
-                if share > 1e-7:
-                    for j in range(states):
-                        row[j] += share * matrix[i, j]
-    return both[0] * both[1] * evidence
+    predicted = np.zeros((steps, states), np.float32)
+    predicted[0] = start
+    filtered = np.empty(states, np.float32)
+    for n in range(steps - 1):
+        np.multiply(predicted[n], evidence[n], filtered)
+        scale = np.float32(1) / filtered.sum()
+        following = predicted[n + 1]
+        for i in range(states):
+            share = filtered[i] * scale
+            if share > _RULED_OUT:
+                for j in range(states):
+                    following[j] += share * transitions[i, j]
+    return predicted
+
+
+@kernel
+def smooth_posteriors(evidence: Array, start: Array, transitions: Array) -> Array:
+    """Unnormalised posteriors, steps × states, for one matrix of transitions.
+
+    It is for hundreds of states: in float32, and passing over those that are ruled out.
+    """
+    forward = _predictions(evidence, start, transitions)
+    reversed_evidence = np.ascontiguousarray(evidence[::-1])
+    reversed_transitions = np.ascontiguousarray(transitions.T)
+    backward = _predictions(reversed_evidence, np.ones_like(start), reversed_transitions)[::-1]
+    return forward * backward * evidence
