@@ -45,6 +45,7 @@ stage stage1 --steps=2500 --learning-rate=0.004
 stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
 stage stage3 --steps=700 --learning-rate=0.002 --seed=4
 stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
+stage stage5 --steps=2400 --learning-rate=0.0012 --seed=8
 ship neural-0.2
 
 network=$work/stage4.npz
