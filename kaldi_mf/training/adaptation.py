@@ -89,7 +89,8 @@ def adapt(
     from_audio = Task(training, front, feature_loss)
     parts = [(11, [from_audio]), (1, [replace(from_audio, coarse=True)])]
     network = copy.deepcopy(start)
-    trainer = Trainer(network, Batching(parts, _CLIPS, rng), replace(schedule, seconds=left))
+    batching = Batching(parts, _CLIPS, rng, network.online)
+    trainer = Trainer(network, batching, replace(schedule, seconds=left))
     best = start
     lowest = first.loss
     checks = 1 if left < 120 else _CHECKS

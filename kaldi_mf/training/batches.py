@@ -15,6 +15,7 @@ from kaldi_mf.training.feature_loss import Tensors
 _CLIPS_PER_EXAMPLE = 3
 _NOISELESS_CLIPS = 0.35
 _WORD_EDGE_ODDS = 15  # How much likelier a clip is to start or end just where speech does.
+_OPENING_FRAMES = 15
 _CALIBRATION_BATCHES = 9
 
 Calibration = list[tuple[torch.Tensor, torch.Tensor]]
@@ -25,28 +26,49 @@ def calibration_from(batches: Sequence[Tensors]) -> Calibration:
     return [(batch["bands"], batch["detail"]) for batch in batches[:_CALIBRATION_BATCHES]]
 
 
-def _clip(example: Example, frames: int, rng: np.random.Generator) -> Example:
-    """A short stretch, most likely one that is full of speech, as a tightly cut word is."""
-    speech = example.speech
-    loudness = speech.dry.sum(axis=1)
-    speaking = loudness > loudness.max() / 1000
+def _as_tight_word(speaking: Array, frames: int) -> Array:
+    """Each start's odds for a clip that is full of speech, as a tightly cut word is."""
     share = np.convolve(speaking, np.ones(frames) / frames, "valid")
     changes = np.diff(speaking.astype(int), prepend=0, append=0)
     at_word_edge = (changes[:-frames] > 0) | (changes[frames:] < 0)
-    chances = share**4 * (1 + _WORD_EDGE_ODDS * at_word_edge) + 0.01
-    start = rng.choice(len(chances), p=chances / chances.sum())
+    return share**4 * (1 + _WORD_EDGE_ODDS * at_word_edge) + 0.01
+
+
+def _as_opening(speaking: Array, frames: int) -> Array:
+    """Each start's odds for a clip that opens in a pause, best one that speech follows."""
+    share = np.convolve(speaking, np.ones(frames) / frames, "valid")
+    spoken_early = np.convolve(speaking, np.ones(_OPENING_FRAMES), "valid")[: len(share)]
+    return (spoken_early == 0) * (share + 0.2) + 0.01
+
+
+def _clip(example: Example, frames: int, opening: bool, rng: np.random.Generator) -> Example:
+    """A short stretch: a stream's `opening`, or else a tight word."""
+    speech = example.speech
+    loudness = speech.dry.sum(axis=1)
+    speaking = loudness > loudness.max() / 1000
+    odds = (_as_opening if opening else _as_tight_word)(speaking, frames)
+    start = rng.choice(len(odds), p=odds / odds.sum())
     rows = slice(start, start + frames)
     pdfs = None if speech.pdfs is None else speech.pdfs[rows]
     speech = replace(speech, dry=speech.dry[rows], reverberant=speech.reverberant[rows], pdfs=pdfs)
     return Example(example.noisy[rows], speech)
 
 
-def draw_examples(examples: Examples, count: int, frames: int) -> list[Example]:
-    """`count` whole examples, or several times as many clips if `frames` is less than theirs."""
+def draw_examples(examples: Examples, count: int, frames: int, online: bool) -> list[Example]:
+    """`count` whole examples, or several times as many clips if `frames` is less than theirs.
+
+    Online, noisy clips open in a pause, as most streams do. A network that cannot look ahead, and
+    has learned to expect speech at once, lets the first noise through as a word.
+    """
     if frames == FRAMES:
         return [examples() for _ in range(count)]
-    whole = [examples(_NOISELESS_CLIPS) for _ in range(count)]
-    return [_clip(one, frames, examples.rng) for one in whole for _ in range(_CLIPS_PER_EXAMPLE)]
+    clips = []
+    for _ in range(count):
+        noiseless = examples.rng.random() < _NOISELESS_CLIPS
+        whole = examples(float(noiseless))
+        opening = online and not noiseless
+        clips += [_clip(whole, frames, opening, examples.rng) for _ in range(_CLIPS_PER_EXAMPLE)]
+    return clips
 
 
 def stacked(examples: Sequence[Example], front: FrontEnd, bands: BandMap) -> Tensors:

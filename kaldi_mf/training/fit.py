@@ -52,6 +52,7 @@ class Batching:
     parts: Sequence[tuple[int, Sequence[Task]]]
     clips: float
     rng: np.random.Generator
+    online: bool = False  # Whether the network is, which decides where clips start.
     teacher: nn.Module | None = None
     _seen_once: deque[Drawn] = field(default_factory=deque)
 
@@ -66,7 +67,7 @@ class Batching:
         """A fresh batch."""
         frames = self.rng.choice(_CLIP_FRAMES) if self.rng.random() < self.clips else FRAMES
         chosen = [(size, tasks[int(self.rng.integers(len(tasks)))]) for size, tasks in self.parts]
-        drawn = [(task, task.draw(size, int(frames))) for size, task in chosen]
+        drawn = [(task, task.draw(size, int(frames), online=self.online)) for size, task in chosen]
         return taught(self.teacher, drawn) if self.teacher else drawn
 
 

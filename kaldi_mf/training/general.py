@@ -11,6 +11,7 @@ from torch import nn
 from kaldi_mf.errors import log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.network.storing import Network
 from kaldi_mf.training.batches import Calibration, calibration_from
 from kaldi_mf.training.corpus import Corpus
 from kaldi_mf.training.examples import Examples
@@ -49,7 +50,7 @@ def _batching(
 
 
 def train_general(
-    network: nn.Module,
+    network: Network,
     corpus: Corpus,
     options: FrontOptions,
     schedule: Schedule,
@@ -64,7 +65,7 @@ def train_general(
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
     batching = _batching(corpus, training, layouts, options.seed + 1)
-    trainer = Trainer(network, replace(batching, teacher=teacher), schedule)
+    trainer = Trainer(network, replace(batching, online=network.online, teacher=teacher), schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
         fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.

@@ -54,9 +54,10 @@ class Task:
         """Between this front end and the network."""
         return BandMap(self.front, self.coarse)
 
-    def draw(self, count: int, frames: int = FRAMES) -> Tensors:
+    def draw(self, count: int, frames: int = FRAMES, *, online: bool = False) -> Tensors:
         """A fresh batch; `stacked` lists what it holds."""
-        return stacked(draw_examples(self.examples, count, frames), self.front, self.bands)
+        examples = draw_examples(self.examples, count, frames, online)
+        return stacked(examples, self.front, self.bands)
 
     @cached_property
     def _channels(self) -> ChannelMap:
