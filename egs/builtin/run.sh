@@ -46,7 +46,6 @@ stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
 stage stage3 --steps=700 --learning-rate=0.002 --seed=4
 stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
 stage stage5 --steps=2400 --learning-rate=0.0012 --seed=8
-stage stage6 --steps=2600 --learning-rate=0.001 --seed=11
 ship neural-0.2
 
 network=$work/stage4.npz
