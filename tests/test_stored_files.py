@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import soundfile
 from support import DATA, TOY, optional, read_ark, write_ark
 
 from kaldi_mf import Extractor, MfError
@@ -37,6 +38,15 @@ def test_stored_weights_give_the_enhancer_what_they_gave(name):
     found = enhancer(torch.tensor(read_ark(STORED / "fbank.ark")["utt"])[None])[0]
     expected = read_ark(DATA / "stored/2/expected.ark")[f"{name}-enhancer"]
     np.testing.assert_allclose(found, expected, atol=0.001)
+
+
+def test_a_lhotse_config_that_names_network_0_2_gives_what_it_gave():
+    lhotse = optional("lhotse")
+    optional("kaldi_mf.lhotse")
+    extractor = lhotse.FeatureExtractor.from_yaml(DATA / "stored/2/lhotse.yml")
+    found = extractor.extract(*soundfile.read(STORED / "utt.wav", dtype="float32"))
+    # Rounding to 8 bits, which may differ between CPUs, moves this by 0.01; other weights by 0.15.
+    assert np.abs(found - np.load(DATA / "stored/2/lhotse-features.npy")).mean() < 0.03
 
 
 @pytest.mark.parametrize("flag", ["--num-mel-bins=24", "--sample-frequency=8000", "--low-freq=64"])
