@@ -51,6 +51,7 @@ ship neural-0.2
 network=$work/stage4.npz
 stage online1 --online --steps=750 --learning-rate=0.001 --seed=2
 stage online2 --online --steps=2200 --learning-rate=0.0015 --seed=9
+stage online3 --online --steps=2500 --learning-rate=0.001 --seed=13
 ship neural-online-0.2
 
 network=
