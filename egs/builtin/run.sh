@@ -58,7 +58,6 @@ network=
 stage fast1 --architecture=fast --steps=4800 --learning-rate=0.002 --seed=6
 stage fast2 --teacher="$work/stage4.npz" --steps=2600 --learning-rate=0.002 --seed=10
 ship neural-fast-0.2
-network=$work/fast1.npz
-stage fast-online --online --steps=500 --learning-rate=0.001 --seed=7
+stage fast-online --online --steps=1200 --learning-rate=0.0015 --seed=7
 ship neural-online-fast-0.2
 echo "Copy $models/*.npz to kaldi_mf/models/"
