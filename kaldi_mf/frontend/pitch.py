@@ -11,13 +11,15 @@ PITCH_WIDTHS = (3, 4)
 def _is_pitch(last_feature: Array, columns: Array) -> bool:
     """Whether frames x 3 or 4 are voicing, normalised log pitch, its delta and raw log pitch."""
     voicing, log_pitch, delta = columns.T[:3]
-    is_audible = (columns[:, 3:] > np.log(20)).all()
     # The voicing feature is 2 ((1.0001 - NCCF)^0.15 - 1), so it lies in [-1.5, 0.22].
-    in_range = voicing.min() > -1.6 and voicing.max() < 0.3
+    # This is asked of every matrix, and settles nearly all, so it comes first.
+    if not (voicing.max() < 0.3 and voicing.min() > -1.6):
+        return False
+    is_audible = (columns[:, 3:] > np.log(20)).all()
     centred = abs(np.median(log_pitch)) < 1 and abs(np.median(delta)) < 1
     # Neighbouring Mel channels are alike, whatever their level.
     unlike_neighbour = np.abs(last_feature - voicing).mean() > 2
-    return bool(in_range and is_audible and centred and unlike_neighbour)
+    return bool(is_audible and centred and unlike_neighbour)
 
 
 def split_pitch(features: Array) -> tuple[Array, Array]:
