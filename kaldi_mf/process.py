@@ -7,7 +7,7 @@ import sys
 import threading
 from typing import Any
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
@@ -16,6 +16,8 @@ def keep_to_one_thread() -> None:
     """A recipe runs a job on every core. Call it before numpy is imported."""
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    # On some CPUs OpenBLAS rounds differently on two threads, and the output must not change.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def keep_freed_memory() -> None:

@@ -42,10 +42,11 @@ def test_the_demo_shows_a_gain(tmp_path):
 
 
 def test_output_ignores_jobs_order_and_threads(toy, tmp_path):
+    two_threads = "OMP_NUM_THREADS=2 OPENBLAS_NUM_THREADS=2"
     commands = {
         "one": f"mf-compute-mfcc-feats scp:{toy}/wav.scp",
         "jobs": f"mf-compute-mfcc-feats --nj=3 scp:{toy}/wav.scp",
-        "threads": f"OPENBLAS_NUM_THREADS=2 mf-compute-mfcc-feats scp:{toy}/wav.scp",
+        "threads": f"{two_threads} mf-compute-mfcc-feats scp:{toy}/wav.scp",
         "reversed": f"mf-compute-mfcc-feats 'scp:sort -r {toy}/wav.scp|'",
     }
     for name, command in commands.items():
