@@ -22,9 +22,11 @@ class Stream:
     def __init__(self, pipeline: Pipeline, features: bool = True, audio: bool = False) -> None:
         self._pipeline = pipeline
         self._options = pipeline.front.options
-        self._run = start_run(pipeline, True, Plan(pipeline.method, estimates_mask=True))
+        plan = Plan(pipeline.method, estimates_mask=True)
+        self._run = start_run(pipeline, from_audio=True, plan=plan)
         self._samples = np.zeros(0, np.float32)
-        self._dropped = self._analysed = 0
+        self._dropped = 0  # Samples before those that are kept.
+        self._analysed = 0  # Frames.
         self._finished = False
         self._keeps_features = features
         self._synthesiser = Synthesiser(pipeline.front) if audio else None
@@ -92,7 +94,7 @@ class Stream:
         needed = framing.first_sample(self._analysed, self._options) - self._options.window_size
         drop = min(max(0, needed - self._dropped), len(self._samples))
         self._samples = self._samples[drop:]
-        self._dropped = self._dropped + drop
+        self._dropped += drop
 
     def _keep(self, result: Result) -> None:
         if not len(result.log_mel) or result.mask is None:

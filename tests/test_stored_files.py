@@ -1,5 +1,6 @@
 """What a release stored must open in every later one, and give what it gave then."""
 
+import hashlib
 import json
 import shutil
 
@@ -77,6 +78,22 @@ def test_wrong_kinds_versions_and_pickles(mf):
         )
     with pytest.raises(MfError, match="neural-online"):
         Extractor(mask_model=STORED / "neural.npz").stream()
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [
+        ("neural-0.1", "ae28a5c624cade81"),
+        ("neural-0.2", "74abf1219e478857"),
+        ("neural-fast-0.2", "69817b4f40fe4cc4"),
+        ("neural-online-0.1", "c6759001e723fa40"),
+        ("neural-online-0.2", "c3081904924eef64"),
+        ("neural-online-fast-0.2", "e719b90f427a0a48"),
+    ],
+)
+def test_a_released_network_never_changes(name, digest):
+    """Stored configs and conf files name these. New weights need a new name."""
+    assert hashlib.sha256((BUILT_IN / f"{name}.npz").read_bytes()).hexdigest()[:16] == digest
 
 
 def test_the_built_in_models_stay_small():

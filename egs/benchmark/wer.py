@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Print word error rates by method, noise and SNR.
+"""Print word error rates by method, noise and SNR, and paired intervals against the first method.
 
 CORPUS holds the data directories train, dev and test, and Kaldi model directories under models/,
 each with its graph and its mfcc.conf or fbank.conf. A method is a string of flags, such as
@@ -16,9 +16,12 @@ import argparse
 import shlex
 import subprocess
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
-import kaldialign
+import numpy as np
+
+from kaldi_mf.tuning.comparison import paired_interval, word_errors
 
 METHODS = ["--reconstruct=none", "--mask=chi2", "--mask=oracle", ""]
 SCORER_FLAGS = ("--marginalise", "--delta-mask", "--gselect", "--mask-probs", "--uncertainty")
@@ -106,20 +109,45 @@ class Benchmark:
         )
         return read_table(self.work / "text")
 
-    def rates(self, method: str) -> dict[str, float]:
-        """For all, each noise and each SNR. An utterance with no output counts as deleted."""
-        hypotheses = self.transcribe(method)
-        conditions = read_table(self.noisy / "utt2cond")
-        errors = defaultdict(int)
-        words = defaultdict(int)
-        for key, reference in read_table(self.noisy / "text").items():
-            wrong = kaldialign.edit_distance(reference, hypotheses.get(key, []))["total"]
-            noise, snr = conditions[key]
-            for group in ["clean"] if snr == "clean" else ["noisy", noise, f"{snr} dB"]:
-                errors[group] += wrong
-                words[group] += len(reference)
-        order = sorted(words, key=lambda g: (g not in ("noisy", "clean"), "dB" in g, g.zfill(6)))
-        return {group: 100 * errors[group] / words[group] for group in order}
+
+def groups(conditions: Iterable[list[str]]) -> dict[str, list[int]]:
+    """The numbers of the utterances that are noisy, clean, in each noise and at each SNR."""
+    overall, by_noise, by_snr = (defaultdict(list) for _ in range(3))
+    for number, (noise, snr) in enumerate(conditions):
+        if snr == "clean":
+            overall["clean"].append(number)
+            continue
+        overall["noisy"].append(number)
+        by_noise[noise].append(number)
+        by_snr[float(snr)].append(number)
+    falling = {f"{snr:g} dB": by_snr[snr] for snr in sorted(by_snr, reverse=True)}
+    return dict(sorted(overall.items())) | dict(sorted(by_noise.items())) | falling
+
+
+def print_table(benchmark: Benchmark, methods: list[str]) -> None:
+    """A row for each method. An utterance with no output counts as deleted."""
+    reference = read_table(benchmark.noisy / "text")
+    conditions = read_table(benchmark.noisy / "utt2cond")
+    members = groups(conditions[key] for key in reference)
+    compared = members.get("noisy") or members["clean"]
+    words = np.array([len(line) for line in reference.values()])
+    widths = {group: max(5, len(group)) for group in members}
+    print("|", *(f"{group:>{width}} |" for group, width in widths.items()), "change | method |")
+    print("|", *(f"{':':->{width}} |" for width in widths.values()), "---: | --- |")
+    first = None
+    for method in methods:
+        errors = word_errors(reference, benchmark.transcribe(method))
+        change = ""
+        if first is None:
+            first = errors
+        else:
+            interval = paired_interval((errors - first)[compared], words[compared])
+            change = "{:+.1f} to {:+.1f}".format(*interval)
+        rates = {
+            group: 100 * errors[own].sum() / words[own].sum() for group, own in members.items()
+        }
+        cells = (f"{rate:{widths[group]}.1f} |" for group, rate in rates.items())
+        print("|", *cells, f"{change} | {method or 'default'} |", flush=True)
 
 
 def main() -> None:
@@ -146,17 +174,7 @@ def main() -> None:
         corpus / args.part,
         benchmark.noisy,
     )
-    for row, method in enumerate(args.method or METHODS):
-        rates = benchmark.rates(method)
-        if not row:
-            print("| " + " | ".join(f"{group:>5}" for group in rates) + " | method |")
-            print(
-                "| "
-                + " | ".join("-" * max(4, len(group) - 1) + ":" for group in rates)
-                + " | --- |"
-            )
-        cells = " | ".join(f"{rate:{max(5, len(group))}.1f}" for group, rate in rates.items())
-        print(f"| {cells} | {method or 'default'} |", flush=True)
+    print_table(benchmark, args.method or METHODS)
 
 
 if __name__ == "__main__":

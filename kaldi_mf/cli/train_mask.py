@@ -56,12 +56,26 @@ def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel,
     own = build(MaskTraining, values)
     rng = np.random.default_rng(front.options.seed)
     corpus = _corpus(data_dir, front, build(NetworkOptions, values))
-    varied = {"general": own.portable, "synthetic_noise": own.synthetic_noise}
-    parts = [
-        Examples(front, corpus, part, in_rooms=0, rng=rng, **varied) for part in corpus.split(rng)
-    ]
-    sizes = {"mixtures": own.bayes_mixtures, "components": own.bayes_components}
-    model = train_bayes(parts[0], parts[1], build(NoiseTracker, values), snr=own.bayes_snr, **sizes)
+    training, held_out = (
+        Examples(
+            front,
+            corpus,
+            speech,
+            general=own.portable,
+            in_rooms=0,
+            synthetic_noise=own.synthetic_noise,
+            rng=rng,
+        )
+        for speech in corpus.split(rng)
+    )
+    model = train_bayes(
+        training,
+        held_out,
+        build(NoiseTracker, values),
+        mixtures=own.bayes_mixtures,
+        components=own.bayes_components,
+        snr=own.bayes_snr,
+    )
     return model, len(corpus.speech)
 
 

@@ -8,7 +8,7 @@ from kaldi_mf.arrays import Array
 
 
 def delta_taps(order: int = 2, window: int = 2) -> Array:
-    """Orders from 0 x offsets: centred filters over time, as add-deltas builds them."""
+    """(order + 1) × offsets: centred filters over time, as add-deltas builds them."""
     slope = np.arange(-window, window + 1, dtype=float)
     slope /= slope @ slope
     filters = [np.ones(1)]
@@ -30,7 +30,7 @@ def neighbours(features: Array, reach: int) -> Array:
 
 
 def apply_taps(features: Array, taps: Array) -> Array:
-    """Every filter over time, side by side: frames x (filters · channels)."""
+    """Every filter over time, side by side: frames × (filters · channels)."""
     filtered = taps.astype(features.dtype) @ neighbours(features, taps.shape[1] // 2)
     return filtered.reshape(len(features), -1)
 

@@ -9,7 +9,7 @@ PITCH_WIDTHS = (3, 4)
 
 
 def _is_pitch(last_feature: Array, columns: Array) -> bool:
-    """Whether frames x 3 or 4 are voicing, normalised log pitch, its delta and raw log pitch."""
+    """Whether frames × 3 or 4 are voicing, normalised log pitch, its delta and raw log pitch."""
     voicing, log_pitch, delta = columns.T[:3]
     # The voicing feature is 2 ((1.0001 - NCCF)^0.15 - 1), so it lies in [-1.5, 0.22].
     # This is asked of every matrix, and settles nearly all, so it comes first.
@@ -23,7 +23,7 @@ def _is_pitch(last_feature: Array, columns: Array) -> bool:
 
 
 def split_pitch(features: Array) -> tuple[Array, Array]:
-    """The columns before the pitch, and the pitch: frames x 3 or 4, or frames x 0 for none."""
+    """The columns before the pitch, and the pitch: frames × 3 or 4, or frames × 0 for none."""
     frames, width = features.shape
     for count in PITCH_WIDTHS:
         first = width - count

@@ -53,7 +53,7 @@ class Job:
 
     @property
     def pitch(self) -> Array:
-        """The stored pitch columns, which are passed through; frames x 0 for none."""
+        """The stored pitch columns, which are passed through; frames × 0 for none."""
         if isinstance(self.mixture, Audio):
             return np.zeros((0, 0), np.float32)
         return split_pitch(self.mixture)[1]

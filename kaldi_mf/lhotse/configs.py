@@ -14,6 +14,24 @@ from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Settings
 
 INT16_SCALE = 32768.0
+# A config's fields that mean what the options of the same names do.
+_SHARED_FIELDS = (
+    "round_to_power_of_two",
+    "remove_dc_offset",
+    "window_type",
+    "snip_edges",
+    "raw_energy",
+    "use_energy",
+    "energy_floor",
+    "low_freq",
+    "high_freq",
+    "num_ceps",
+    "cepstral_lifter",
+    "mask",
+    "reconstruct",
+    "mask_model",
+    "prior",
+)
 # How a config spells those of Kaldi's options that it does not share.
 _CONFIG_WORDS = {
     "sample_frequency": "sampling_rate",
@@ -88,17 +106,7 @@ def _kaldi_options(config: Any) -> dict[str, Any]:
     for name, used in unlike_kaldi.items():
         if used:
             raise MfError(f"kaldi_mf's extractors do not support {name}; leave it at its default")
-    same = ("round_to_power_of_two", "remove_dc_offset", "window_type", "snip_edges", "raw_energy")
-    same_too = (
-        "use_energy",
-        "energy_floor",
-        "low_freq",
-        "high_freq",
-        "num_ceps",
-        "cepstral_lifter",
-    )
-    names = (*same, *same_too, "mask", "reconstruct", "mask_model", "prior")
-    values = {name: getattr(config, name) for name in names if hasattr(config, name)}
+    values = {name: getattr(config, name) for name in _SHARED_FIELDS if hasattr(config, name)}
     values |= {
         "sample_frequency": config.sampling_rate,
         "frame_length": round(1000 * config.frame_length, 9),

@@ -13,6 +13,7 @@ from lhotse.utils import compute_num_frames_from_samples
 from kaldi_mf.arrays import EPSILON, Array, checked_samples
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.mel import empty_filters
+from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.sources import AudioSource
 from kaldi_mf.lhotse.configs import (
     INT16_SCALE,
@@ -39,20 +40,32 @@ def _mono(samples: Any) -> Array:
     return checked_samples(array[0] if array.ndim == 2 and len(array) else array)
 
 
-def _run_unpadded(pipeline: Pipeline, samples: Array, want_mask: bool) -> Result:
-    """The zeros that pad a cut would pass for its noise floor, so the methods do not see them."""
-    whole = AudioSource(pipeline.front, samples)
-    options = pipeline.front.options
+def _unpadded(samples: Array, options: FrontOptions) -> tuple[int, Array]:
+    """The first frame that sounds, and the samples from its start to the last that is not 0.
+
+    Zeros that last no longer than a frame are no padding.
+    """
     sounding = np.flatnonzero(samples)
-    if (
-        not len(sounding)
-        or (pipeline.method == "none" and not want_mask)
-        or pipeline.settings.online
-    ):
+    if not len(sounding):
+        return 0, samples
+    padded_before = sounding[0] > options.window_size
+    padded_after = len(samples) - sounding[-1] > options.window_size
+    first = sounding[0] // options.window_shift if padded_before else 0
+    stop = sounding[-1] + 1 if padded_after else len(samples)
+    return first, samples[first * options.window_shift : stop]
+
+
+def _run_unpadded(pipeline: Pipeline, samples: Array, want_mask: bool) -> Result:
+    """The zeros that pad a cut would pass for its noise floor, so the methods do not see them.
+
+    A padded frame gets the gain of the nearest that sounds.
+    """
+    whole = AudioSource(pipeline.front, samples)
+    estimates_mask = want_mask or pipeline.method != "none"
+    if pipeline.settings.online or not estimates_mask:
         return reconstructed(pipeline, whole, want_mask=want_mask)
-    first = sounding[0] // options.window_shift if sounding[0] > options.window_size else 0
-    stop = sounding[-1] + 1 if len(samples) - sounding[-1] > options.window_size else len(samples)
-    inner = AudioSource(pipeline.front, samples[first * options.window_shift : stop])
+    first, sounding = _unpadded(samples, pipeline.front.options)
+    inner = AudioSource(pipeline.front, sounding)
     if inner.frames in (0, whole.frames):
         return reconstructed(pipeline, whole, want_mask=want_mask)
     result = reconstructed(pipeline, inner, want_mask=True)

@@ -52,8 +52,9 @@ def comb_ratio(power: Array, hertz: Array, pitch: Array, filters: Array) -> Arra
     They act on the frame's spectrum: a recursive filter would smear across changes of pitch.
     """
     ripple = 2 * COMB_GAIN * np.cos(2 * np.pi * hertz / pitch[:, None], dtype=np.float32)
-    on, between = (power / (1 + COMB_GAIN**2 + sign * ripple) @ filters for sign in (-1, 1))
-    return 10 / np.log(10) * (floored_log(on) - floored_log(between))
+    on_harmonics = power / (1 + COMB_GAIN**2 - ripple) @ filters
+    between = power / (1 + COMB_GAIN**2 + ripple) @ filters
+    return 10 / np.log(10) * (floored_log(on_harmonics) - floored_log(between))
 
 
 def autocorrelation_peak(power: Array, hertz: Array, filters: Array, lags: Array) -> Array:

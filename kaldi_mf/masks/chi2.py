@@ -19,12 +19,18 @@ _ONLINE_LOOKAHEAD = 5
 
 
 def filter_freedom(front: FrontEnd) -> Array:
-    """2·mean²/variance of each channel in white noise, where neighbouring bins correlate."""
-    weights = front.filters * front.white_spectrum()[:, None]
+    """2·mean²/variance of each channel in white noise, where neighbouring bins correlate.
+
+    For a filter with weights w, the variance is Σᵢⱼ wᵢ wⱼ ρ(i - j), where ρ is the correlation
+    that the window leaves between the powers of two bins.
+    """
+    weights = front.filters * front.white_spectrum()[:, None]  # FFT bins × channels.
+    bins = len(weights)
     leakage = np.abs(np.fft.fft(front.window.astype(float) ** 2, front.options.fft_size)) ** 2
-    size = 2 * len(leakage)
-    lags = np.fft.irfft(np.abs(np.fft.rfft(weights, size, axis=0)) ** 2, axis=0)[: len(weights)]
-    variance = 2 * (leakage[: len(weights)] / leakage[0]) @ lags - lags[0]
+    correlation = leakage[:bins] / leakage[0]
+    spectrum = np.fft.rfft(weights, 2 * len(leakage), axis=0)
+    products_by_lag = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[:bins]  # Σᵢ wᵢ wᵢ₊ₖ
+    variance = 2 * correlation @ products_by_lag - products_by_lag[0]
     return 2 * weights.sum(axis=0) ** 2 / variance
 
 
@@ -85,7 +91,8 @@ class Chi2Mask(TrainedEstimator):
         stop = self.chi2_offset
         out = np.empty_like(ratios)
         for frame, ratio in enumerate(ratios):
-            odds = out[frame] = ratio * (start + (1 - stop) * odds) / (1 - start + stop * odds)
+            odds = ratio * (start + (1 - stop) * odds) / (1 - start + stop * odds)
+            out[frame] = odds
         return out
 
     def _step_back(self, evidence: Array) -> Array:

@@ -14,6 +14,7 @@ from kaldi_mf.maths.running import RecentMean, RunningFloor, RunningSum, decayin
 from kaldi_mf.options import option
 
 NEPERS_PER_DB = float(np.log(10) / 10)
+_FLOOR_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,28 +30,35 @@ class NoiseTracker:
     )
 
     def log_power(self, observed: Observation, front: FrontEnd) -> Array:
-        """The log power of the noise in each Mel cell, from both past and future."""
+        """The log power of the noise, frames × channels, from both past and future."""
         if self not in observed.tracked:
             observed.tracked[self] = self._tracked(observed, front)
         return observed.tracked[self]
 
     def _tracked(self, observed: Observation, front: FrontEnd) -> Array:
-        log_power = front.exponent * observed.log_mel
-        run = CausalNoise(self, front)
-        reach = self.noise_smoothing // 2
-        power = np.exp(log_power, dtype=float)
+        """CausalNoise's steps, each made to look both ways."""
+        power = np.exp(front.exponent * observed.log_mel, dtype=float)
+        frames = len(power)
         if self.noise_frames:
             fixed = np.log(power[: self.noise_frames].mean(axis=0), dtype=np.float32)
-            return np.tile(fixed, (len(power), 1))
-        padded = np.pad(power, ((self.noise_smoothing, reach), (0, 0)), mode="symmetric")
-        smooth = np.log(run.smooth(padded)[-len(power) :])
-        floor = np.minimum(run.floor(smooth), RunningFloor(run.floor.rise)(smooth[::-1])[::-1])
-        terms = run.weighted(power, smooth, floor)
-        past, future = (decaying_sums(terms[::way], run.sums.decay)[::way] for way in (1, -1))
-        return run.mean(past + future)
+            return np.tile(fixed, (frames, 1))
+        steps = CausalNoise(self, front)
+
+        # Reading a trailing mean half its length late centres it.
+        padding = (self.noise_smoothing, self.noise_smoothing // 2)
+        padded = np.pad(power, (padding, (0, 0)), mode="symmetric")
+        smooth = np.log(steps.smooth(padded)[-frames:])
+
+        past_floor = steps.floor(smooth)
+        future_floor = RunningFloor(steps.floor.rise)(smooth[::-1])[::-1]
+        terms = steps.weighted(power, smooth, np.minimum(past_floor, future_floor))
+
+        past_sums = decaying_sums(terms, steps.sums.decay)
+        future_sums = decaying_sums(terms[::-1], steps.sums.decay)[::-1]
+        return steps.mean(past_sums + future_sums)
 
     def spectrum(self, observed: Observation, front: FrontEnd) -> Array:
-        """The same noise in each FFT bin."""
+        """The power of the same noise, frames × FFT bins."""
         return np.exp(front.density(self.log_power(observed, front)))
 
 
@@ -65,9 +73,13 @@ class CausalNoise:
         self.sums = RunningSum(float(np.exp(-shift / tracker.noise_memory)))
 
     def weighted(self, power: Array, smooth: Array, floor: Array) -> Array:
-        """Weight × power beside the weight. Under long speech, a little of the floor takes over."""
+        """Frames × (2 · channels): the weighted power, and beside it the weight.
+
+        `smooth` and `floor` are log power. Under long speech, a little of the floor takes over.
+        """
         weight = sigmoid(6 * (self.margin - (smooth - floor)))
-        return np.hstack([weight * power + 1e-3 * np.exp(floor + self.margin / 2), weight + 1e-3])
+        fallback = np.exp(floor + self.margin / 2)
+        return np.hstack([weight * power + _FLOOR_WEIGHT * fallback, weight + _FLOOR_WEIGHT])
 
     @staticmethod
     def mean(sums: Array) -> Array:

@@ -22,6 +22,17 @@ class Mixture:
     spreads: Array  # Variances, or covariance matrices.
 
 
+def _converted_covariances(covariances: Array, conversion: Conversion) -> Array:
+    """Gaussians × channels × channels, in another Mel layout."""
+    matrix = conversion.matrix
+    sources, targets = matrix.shape
+    blending = 1 - (conversion.weights**2).sum(axis=0)  # 0 for a channel that is merely copied.
+    same_layout = sources == targets and np.allclose(blending, 0, atol=1e-3)
+    # Blends miss the detail between the model's channels, such as harmonics.
+    detail = 0 if same_layout else 0.05 + 0.25 * max(targets / sources - 1, 0) ** 0.5
+    return matrix.T @ covariances @ matrix + (detail + 1e-4) * np.eye(targets)
+
+
 class GmmPrior:
     """A prior's file, converted to the front end in use."""
 
@@ -71,17 +82,12 @@ class GmmPrior:
         covariances = stored.spreads.astype(float)
         self.model.require(np.linalg.eigvalsh(covariances).min() > 0, "a covariance is singular")
         if self.conversion:
-            matrix = self.conversion.matrix
-            # Blends miss the detail between the model's channels, such as harmonics.
-            blended = 1 - (self.conversion.weights**2).sum(axis=0)
-            exact = matrix.shape[0] == matrix.shape[1] and np.allclose(blended, 0, atol=1e-3)
-            detail = 0 if exact else 0.05 + 0.25 * max(matrix.shape[1] / size - 1, 0) ** 0.5
-            covariances = matrix.T @ covariances @ matrix + (detail + 1e-4) * np.eye(len(blended))
+            covariances = _converted_covariances(covariances, self.conversion)
         return Mixture(stored.log_weights, stored.means, covariances)
 
     @cached_property
     def overall(self) -> tuple[Array, Array]:
-        """The mean and covariance of all speech."""
+        """The mean and covariance of all speech: channels, and channels × channels."""
         weights = np.exp(self.full.log_weights)
         mean = weights @ self.full.means
         centred = self.full.means - mean

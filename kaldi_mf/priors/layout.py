@@ -6,6 +6,8 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import interpolation
 
+_MEL_OF_4_KHZ = 2146  # The level is taken below it, and so is the same at every sample rate.
+
 
 class Conversion:
     """An affine map from one Mel layout to another, by way of the spectral density."""
@@ -25,13 +27,15 @@ class LevelMeter:
     def __init__(self, front: FrontEnd) -> None:
         self.exponent = front.exponent
         self.white = front.exponent * front.white_log_mel()
-        self.weights = np.where(front.centres < 2146, 1.0, 0.0)  # Below 4 kHz.
-        self.weights = self.weights / self.weights.sum() if self.weights.any() else 1 + self.weights
+        narrowband = front.centres < _MEL_OF_4_KHZ
+        self.weights = narrowband / narrowband.sum() if narrowband.any() else 1.0 + narrowband
 
     def __call__(self, log_mel: Array, mask: Array | None = None) -> float:
+        """From frames × channels. A mask keeps the noise out."""
         density = np.exp(self.exponent * log_mel - self.white, dtype=float)
         if mask is not None:
             density *= np.maximum(mask, 0.01)
         power = density @ self.weights
-        loud = np.sort(power)[-min(len(power), 5 + len(power) // 200)]
-        return float(np.log(power[power >= loud / 10].mean())) / self.exponent
+        peak_rank = min(len(power), 5 + len(power) // 200)  # A click or two set no peak.
+        peak = np.sort(power)[-peak_rank]
+        return float(np.log(power[power >= peak / 10].mean())) / self.exponent

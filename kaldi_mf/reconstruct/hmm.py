@@ -118,26 +118,39 @@ class Hmm2d(Reconstruction):
             return np.exp(np.einsum("tmi,mi->tm", weights, np.log(chains.centroids)))
         return np.einsum("tmi,mi->tm", weights, chains.centroids)
 
-    def __call__(self, observed: Observation, mask: Array) -> Estimate:
-        own, inward, outward, meter = self._layout
-        noisy = inward(observed.log_mel)
-        own_mask = mask @ inward.weights
-        level = meter(noisy, own_mask) if self._model.array("relative") else 0.0
-        scale = own.exponent / 2
-        noisy = np.exp(scale * (noisy - level), dtype=float)
-        noise = None
-        if not self._bounded:
-            log_noise = inward(self.tracker.log_power(observed, self.front) / self.front.exponent)
-            noise = np.exp(scale * (log_noise - level), dtype=float)
+    def _in_stretches(self, noisy: Array, noise: Array | None, reliable: Array) -> Array:
+        """`magnitudes`, in overlapping stretches, so that memory stays bounded at 8 bits."""
         filled = np.empty_like(noisy)
         step = max(2 * _MARGIN, _MAX_CELLS // self._chains.steady.size - 2 * _MARGIN)
         for start in range(0, len(noisy), step):
-            rows = slice(max(0, start - _MARGIN), start + step + _MARGIN)
-            noise_part = None if noise is None else noise[rows]
-            part = self.magnitudes(noisy[rows], noise_part, own_mask[rows] > self.threshold)
-            filled[start : start + step] = part[start - rows.start :][:step]
+            before = min(start, _MARGIN)
+            rows = slice(start - before, start + step + _MARGIN)
+            noise_rows = None if noise is None else noise[rows]
+            stretch = self.magnitudes(noisy[rows], noise_rows, reliable[rows])
+            filled[start : start + step] = stretch[before : before + step]
+        return filled
+
+    def _estimate(self, observed: Observation, mask: Array) -> Array:
+        """The log-Mel of every cell, worked out in the model's layout and at its level."""
+        own_front, inward, outward, meter = self._layout
+        log_noisy = inward(observed.log_mel)
+        own_mask = mask @ inward.weights
+        level = meter(log_noisy, own_mask) if self._model.array("relative") else 0.0
+        to_log_magnitude = own_front.exponent / 2
+
+        def as_magnitudes(log_mel: Array) -> Array:
+            return np.exp(to_log_magnitude * (log_mel - level), dtype=float)
+
+        noise = None
+        if not self._bounded:
+            log_noise = self.tracker.log_power(observed, self.front) / self.front.exponent
+            noise = as_magnitudes(inward(log_noise))
+        filled = self._in_stretches(as_magnitudes(log_noisy), noise, own_mask > self.threshold)
+        return outward(np.log(filled) / to_log_magnitude + level)
+
+    def __call__(self, observed: Observation, mask: Array) -> Estimate:
         reliable = mask > self.threshold
-        log_mel = np.where(reliable, observed.log_mel, outward(np.log(filled) / scale + level))
+        log_mel = np.where(reliable, observed.log_mel, self._estimate(observed, mask))
         if self.hmm_floor and not self._bounded:
             silent = ~reliable.any(axis=1)
             drop = 2 * np.log(self.hmm_floor) / self.front.exponent

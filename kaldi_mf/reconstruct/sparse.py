@@ -32,6 +32,21 @@ def recover(lower: Array, upper: Array, weights: Array, iterations: int) -> Arra
     return np.clip(point, lower, upper)
 
 
+def _patch_rows(frames: int, hop: int) -> Array:
+    """Frame numbers, patches × (2 · hop). Every frame lies in two patches."""
+    starts = np.arange(-hop, frames, hop)
+    return (starts[:, None] + np.arange(2 * hop)).clip(0, frames - 1)
+
+
+def _cross_faded(patches: Array) -> Array:
+    """Frames × channels, from such patches × frames × channels."""
+    _, length, channels = patches.shape
+    hop = length // 2
+    rising = np.sin(np.pi / 2 * (np.arange(hop)[:, None] + 0.5) / hop) ** 2
+    joined = patches[:-1, hop:] * (1 - rising) + patches[1:, :hop] * rising
+    return joined.reshape(-1, channels)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sparse(WithPrior):
     """The prior gives only the origin: the quiet spectrum to which an empty patch falls."""
@@ -50,16 +65,20 @@ class Sparse(WithPrior):
         weights *= np.cumsum(weights) - weights < self.sparse_quiet
         return weights @ prior.means[order] / weights.sum()
 
+    def _weights(self, channels: int) -> Array:
+        """Of a patch's coefficients, frames × channels. Fast changes cost more, on either axis."""
+        # So scaled, a rate in time costs the same in a patch of any length.
+        in_time = np.arange(2 * self.sparse_frames)[:, None] * 12 / self.sparse_frames
+        rate = np.hypot(in_time, np.arange(channels))
+        return (0.5 * (1 + rate) ** self.sparse_slope).astype(np.float32)
+
     def __call__(self, observed: Observation, mask: Array) -> Estimate:
+        frames, channels = mask.shape
+        reliable = mask > self.threshold
         origin = self._origin() + self.gmm.level(observed.log_mel, mask)
         upper = (observed.log_mel - origin).astype(np.float32)
-        lower = np.where(mask > self.threshold, upper, -np.inf)
-        hop = self.sparse_frames
-        frames, channels = mask.shape
-        index = (np.arange(-hop, frames, hop)[:, None] + np.arange(2 * hop)).clip(0, frames - 1)
-        rate = np.hypot(np.arange(2 * hop)[:, None] * 12 / hop, np.arange(channels))
-        weights = (0.5 * (1 + rate) ** self.sparse_slope).astype(np.float32)
-        patches = recover(lower[index], upper[index], weights, self.sparse_iterations)
-        fade = np.sin(np.pi / 2 * (np.arange(hop)[:, None] + 0.5) / hop) ** 2
-        joined = (patches[:-1, hop:] * (1 - fade) + patches[1:, :hop] * fade).reshape(-1, channels)
-        return Estimate(np.where(mask > self.threshold, observed.log_mel, joined[:frames] + origin))
+        lower = np.where(reliable, upper, -np.inf)
+        rows = _patch_rows(frames, self.sparse_frames)
+        patches = recover(lower[rows], upper[rows], self._weights(channels), self.sparse_iterations)
+        recovered = _cross_faded(patches)[:frames] + origin
+        return Estimate(np.where(reliable, observed.log_mel, recovered))

@@ -17,10 +17,11 @@ class Limiter:
         self.held = np.zeros((2, 2 * self.reach), np.float32)
 
     def __call__(self, samples: Array, removed: Array, final: bool) -> Array:
-        """The next of `samples` less `removed`."""
+        """`samples` less `removed`, as far as they are ready. All are one channel."""
         margin = 2 * self.reach
-        after = np.zeros((2, margin * final), np.float32)
-        samples, removed = held = np.hstack([self.held, [samples, removed], after])
+        tail = np.zeros((2, margin if final else 0), np.float32)
+        held = np.hstack([self.held, [samples, removed], tail])
+        samples, removed = held
         ready = max(0, len(samples) - 2 * margin)
         self.held = held[:, ready:]
         inner = slice(margin, margin + ready)

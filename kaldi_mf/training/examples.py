@@ -131,7 +131,8 @@ class Examples:
             spectrum *= gain
             floor = self._microphone_floor()
         wet = dry + floor
-        dry_spectrum = wet_spectrum = self._spectrum(wet)
+        dry_spectrum = self._spectrum(wet)
+        wet_spectrum = dry_spectrum
         if rng.random() < self.in_rooms:
             spectrum *= fft.rfft(self.rooms(), size)
             wet = channels.filtered(spectrum, response, self.rate, self.length) + floor
@@ -164,38 +165,50 @@ class Examples:
             noise[:: rng.choice([-1, 1])][: rng.integers(self.span // 2)] *= rng.random() ** 3
         return speech.samples + noise
 
+    def _through_recorder(self, samples: Array) -> tuple[Array, np.float32]:
+        """Perhaps clipped or coded, and at a random level; and the gain on power of that level."""
+        rng = self.rng
+        if rng.random() < 0.03:
+            samples = devices.clipped(rng, samples)
+        if rng.random() < 0.05:
+            samples = devices.coded(rng, samples, self.rate)
+        decibels = rng.normal(0, 4) if rng.random() < 0.6 else rng.uniform(-28, 12)
+        return samples * np.float32(10 ** (decibels / 20)), np.float32(10 ** (decibels / 10))
+
+    def _with_muting(self, samples: Array) -> tuple[Array, Array]:
+        """With muted stretches; and for each frame, the share of its window that is open."""
+        gate = devices.mute_gate(self.rng, self.span, self.rate)
+        samples = gate * samples + (1 - gate) * devices.idle_line(self.rng, self.span)
+        window = self.front.window**2
+        open_share = overlapping(gate, len(window), self.front.options.window_shift) @ window
+        return samples, open_share / window.sum()
+
+    def _through_cheap_microphone(self, spectra: list[Array]) -> list[Array]:
+        response = self._power_response(channels.cheap_microphone(self.rng))
+        # Next to no hiss stands for audio that was upsampled in floats, with no dither.
+        hiss = self.hiss * np.float32(1.0 if self.rng.random() < 0.7 else 1e-3)
+        return [power * response + hiss for power in spectra]
+
     def __call__(self, noiseless: float = 0.09) -> Example:
+        """A fresh mixture. What a device does to its level and colour, it does to the targets."""
         rng = self.rng
         speech = self.speech()
         samples = self.with_noise(speech, noiseless)
-        gains = np.ones((FRAMES, 1), np.float32)  # On the power of the targets.
+        level = np.float32(1)
         if self.general:
-            if rng.random() < 0.03:
-                samples = devices.clipped(rng, samples)
-            if rng.random() < 0.05:
-                samples = devices.coded(rng, samples, self.rate)
-            decibels = rng.normal(0, 4) if rng.random() < 0.6 else rng.uniform(-28, 12)
-            samples = samples * np.float32(10 ** (decibels / 20))
-            gains *= np.float32(10 ** (decibels / 10))
-        muted = np.zeros(FRAMES, bool)
+            samples, level = self._through_recorder(samples)
+        open_share = np.ones(FRAMES, np.float32)
         if rng.random() < 0.14:
-            gate = devices.mute_gate(rng, self.span, self.rate)
-            samples = gate * samples + (1 - gate) * devices.idle_line(rng, self.span)
-            window = self.front.window**2
-            open_share = overlapping(gate, len(window), self.front.options.window_shift) @ window
-            open_share /= window.sum()
-            gains *= open_share[:, None]
-            muted = open_share < 0.01
+            samples, open_share = self._with_muting(samples)
+        muted = open_share < 0.01
         noisy = self._spectrum(samples)
         if rng.random() < 0.35:  # As a front end with no dither sees zeros.
             noisy[muted] = 0
+
         in_room = speech.reverberant is not speech.dry
-        spectra = [noisy, gains * speech.dry] + ([gains * speech.reverberant] if in_room else [])
-        for target in spectra[1:]:
-            target[muted] = noisy[muted]
+        targets = [speech.dry, speech.reverberant] if in_room else [speech.dry]
+        gains = level * open_share[:, None]
+        targets = [np.where(muted[:, None], noisy, gains * target) for target in targets]
         if self.general and rng.random() < 0.12:
-            response = self._power_response(channels.cheap_microphone(rng))
-            # No gain at all stands for audio that was upsampled in floats, with no dither.
-            hiss = self.hiss * np.float32(1.0 if rng.random() < 0.7 else 1e-3)
-            spectra = [power * response + hiss for power in spectra]
-        return Example(spectra[0], replace(speech, dry=spectra[1], reverberant=spectra[-1]))
+            noisy, *targets = self._through_cheap_microphone([noisy, *targets])
+        return Example(noisy, replace(speech, dry=targets[0], reverberant=targets[-1]))

@@ -106,26 +106,35 @@ class SpeechCutter:
         samples = np.concatenate(pieces).astype(np.float32)
         return Segment(samples, group[0].speaker, np.concatenate(labels) if labels else None)
 
+    def _phrase(self, utterance: Utterance, seconds: float) -> Array:
+        """Speech between two quiet points that are at least `seconds` apart, if there is room."""
+        rng = self.rng
+        rate = utterance.rate
+        cuts = utterance.cuts
+        spoken = rng.choice(utterance.loud)
+        start = cuts[np.searchsorted(cuts, spoken, "right") - 1]
+        later_cut = np.searchsorted(cuts, start + int(seconds * rate))
+        stop = cuts[min(later_cut, len(cuts) - 1)]
+        # A margin on each side keeps weak onsets and ends.
+        start = max(0, start - int(rate * rng.uniform(0, 0.08)))
+        stop = min(stop, utterance.loud[-1] + rate // 4) + int(rate * rng.uniform(0, 0.12))
+        return _faded(utterance.samples[start:stop], rate // 200)
+
     def with_pauses(self, length: int) -> Segment:
         """Read speech broken up as commands, spelling and conversation are."""
         rng = self.rng
         group = self._speaker()
         utterance = group[rng.integers(len(group))]
         rate = utterance.rate
-        phrase = np.exp(rng.uniform(-1.3, 1.7))
-        pause = rng.uniform(0.03, 0.4)
-        out = looped(utterance.room_tone, 0, length).astype(np.float32)
+        phrase_seconds = np.exp(rng.uniform(-1.3, 1.7))  # 0.3 to 5.5
+        mean_pause_seconds = rng.uniform(0.03, 0.4)
+        samples = looped(utterance.room_tone, 0, length).astype(np.float32)
         position = int(rate * rng.uniform(0.05, 0.7)) if rng.random() < 0.7 else 0
         end = int(length * rng.uniform(0.35, 1)) if rng.random() < 0.25 else length
         while position < end:
-            if len(utterance.samples) < 5 * rate:
+            if len(utterance.samples) < 5 * rate:  # A short one would repeat itself.
                 utterance = group[rng.integers(len(group))]
-            cuts = utterance.cuts
-            start = cuts[np.searchsorted(cuts, rng.choice(utterance.loud), "right") - 1]
-            stop = cuts[min(np.searchsorted(cuts, start + int(phrase * rate)), len(cuts) - 1)]
-            start = max(0, start - int(rate * rng.uniform(0, 0.08)))  # Weak onsets and ends.
-            stop = min(stop, utterance.loud[-1] + rate // 4) + int(rate * rng.uniform(0, 0.12))
-            piece = _faded(utterance.samples[start:stop], rate // 200)[: length - position]
-            out[position : position + len(piece)] = piece
-            position += len(piece) + int(rate * rng.exponential(pause))
-        return Segment(out, utterance.speaker)
+            phrase = self._phrase(utterance, phrase_seconds)[: length - position]
+            samples[position : position + len(phrase)] = phrase
+            position += len(phrase) + int(rate * rng.exponential(mean_pause_seconds))
+        return Segment(samples, utterance.speaker)

@@ -37,7 +37,7 @@ class NetworkInput:
         self.fast = RunningFloor(_FAST_RISE)
 
     def __call__(self, log_bands: Array) -> tuple[Array, Array]:
-        """From an even number of frames: steps × INPUTS, and the SNR, steps x 2 x BANDS."""
+        """From an even number of frames: steps × INPUTS, and the SNR, steps × 2 × BANDS."""
         count = self.count
         pairs = log_bands[:, :count].reshape(-1, 2, count)
         if not len(pairs):
