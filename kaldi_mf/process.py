@@ -7,15 +7,14 @@ import sys
 import threading
 from typing import Any
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
 def keep_to_one_thread() -> None:
     """A recipe runs a job on every core. Call it before numpy is imported."""
-    for name in _THREAD_VARIABLES:
-        os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("MKL_NUM_THREADS", threads)
     # On some CPUs OpenBLAS rounds differently on two threads, and the output must not change.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_mf.audio_filter import audio_settings
 from kaldi_mf.io.datadir import DataDir
-from kaldi_mf.tuning.comparison import paired_interval, word_errors
+from kaldi_mf.tuning.comparison import interval_text, paired_interval, word_errors
 from kaldi_mf.tuning.enhanced_copy import write_enhanced
 from kaldi_mf.tuning.trials import normalised
 
@@ -68,7 +68,7 @@ def main() -> None:
             write_enhanced(DataDir(str(args.data)), reference, settings, folder)
         seconds = cpu_seconds() - before
         errors = word_errors(reference, words_by_key(shell(args.decoder, folder)))
-        change = "{:+.1f} to {:+.1f}".format(*paired_interval(errors - unprocessed, words))
+        change = interval_text(paired_interval(errors - unprocessed, words))
         rate = 100 * errors.sum() / words.sum()
         print(f"| {name} | {rate:.1f} | {change} | {seconds:.1f} |", flush=True)
 

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_mf.tuning.comparison import paired_interval, word_errors
+from kaldi_mf.tuning.comparison import interval_text, paired_interval, word_errors
 
 METHODS = ["--reconstruct=none", "--mask=chi2", "--mask=oracle", ""]
 SCORER_FLAGS = ("--marginalise", "--delta-mask", "--gselect", "--mask-probs", "--uncertainty")
@@ -141,8 +141,7 @@ def print_table(benchmark: Benchmark, methods: list[str]) -> None:
         if first is None:
             first = errors
         else:
-            interval = paired_interval((errors - first)[compared], words[compared])
-            change = "{:+.1f} to {:+.1f}".format(*interval)
+            change = interval_text(paired_interval((errors - first)[compared], words[compared]))
         rates = {
             group: 100 * errors[own].sum() / words[own].sum() for group, own in members.items()
         }

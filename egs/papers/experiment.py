@@ -18,7 +18,7 @@ import kaldiio
 import numpy as np
 
 from kaldi_mf.frontend.context import apply_taps, delta_taps
-from kaldi_mf.tuning.comparison import paired_interval, word_errors
+from kaldi_mf.tuning.comparison import interval_text, paired_interval, word_errors
 
 _NOISE_PARTS = {"train": "all", "dev": "first-half", "test": "second-half"}
 
@@ -49,8 +49,8 @@ class Errors:
 
     def against(self, rival: "Errors") -> str:
         """Both rates, and the paired 95 % interval of the change from the rival's."""
-        low, high = paired_interval(self.errors - rival.errors, self.words)
-        return f"{rival.rate:.1f} → {self.rate:.1f} ({low:+.1f} to {high:+.1f})"
+        change = interval_text(paired_interval(self.errors - rival.errors, self.words))
+        return f"{rival.rate:.1f} → {self.rate:.1f} ({change})"
 
 
 def report(claim: str, ours: Errors, rival: Errors) -> None:

@@ -9,7 +9,7 @@ from kaldi_mf.cli.tool import Tool, Values
 from kaldi_mf.errors import MfError
 from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS
-from kaldi_mf.tuning.comparison import Comparison, recommended
+from kaldi_mf.tuning.comparison import Comparison, interval_text, recommended
 from kaldi_mf.tuning.trials import Trials
 
 
@@ -25,7 +25,7 @@ class Tuning:
 
 
 def _row(one: Comparison) -> str:
-    change = "{:+.1f} to {:+.1f}".format(*one.change) if one.strength else "off"
+    change = interval_text(one.change) if one.strength else "off"
     return f"{one.strength:8g}  {one.error_rate:5.1f}  {change}"
 
 

@@ -28,7 +28,9 @@ class LevelMeter:
         self.exponent = front.exponent
         self.white = front.exponent * front.white_log_mel()
         narrowband = front.centres < _MEL_OF_4_KHZ
-        self.weights = narrowband / narrowband.sum() if narrowband.any() else 1.0 + narrowband
+        self.weights = (
+            narrowband / narrowband.sum() if narrowband.any() else np.ones(len(narrowband))
+        )
 
     def __call__(self, log_mel: Array, mask: Array | None = None) -> float:
         """From frames × channels. A mask keeps the noise out."""

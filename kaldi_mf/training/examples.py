@@ -208,7 +208,9 @@ class Examples:
         in_room = speech.reverberant is not speech.dry
         targets = [speech.dry, speech.reverberant] if in_room else [speech.dry]
         gains = level * open_share[:, None]
-        targets = [np.where(muted[:, None], noisy, gains * target) for target in targets]
+        targets = [gains * target for target in targets]
+        for target in targets:
+            target[muted] = noisy[muted]
         if self.general and rng.random() < 0.12:
             noisy, *targets = self._through_cheap_microphone([noisy, *targets])
         return Example(noisy, replace(speech, dry=targets[0], reverberant=targets[-1]))

@@ -50,6 +50,12 @@ def paired_interval(changes: Array, words: Array) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def interval_text(interval: tuple[float, float]) -> str:
+    """Such as "-4.7 to -0.4"."""
+    low, high = interval
+    return f"{low:+.1f} to {high:+.1f}"
+
+
 def compare(strength: float, errors: Array, errors_off: Array, words: Array) -> Comparison:
     """The arrays have one count for each utterance."""
     error_rate = float(100 * errors.sum() / words.sum())
