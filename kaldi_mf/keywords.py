@@ -1,6 +1,6 @@
 """The Extractor's keywords, written out for editors, type checkers and help().
 
-The options' own dataclasses decide; tests/test_help.py says what to change here when they do.
+The options' own dataclasses decide; tests/cli/test_help.py says what to change here when they do.
 """
 
 import inspect

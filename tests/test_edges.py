@@ -27,15 +27,15 @@ from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.resample import at_front_rate
 from kaldi_mf.frontend.sources import LogMelSource
 from kaldi_mf.io.audio import Audio, read_audio
+from kaldi_mf.io.audio.blocks import BlockReader
+from kaldi_mf.io.audio.wav import read_wav_header
+from kaldi_mf.io.audio.writing import INT16, encode_wav, write_recording
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.lines import check_key, read_lines
-from kaldi_mf.io.matrices import read_matrix
-from kaldi_mf.io.segments import Segment, read_segments
-from kaldi_mf.io.wav import read_wav_header
-from kaldi_mf.io.wav_blocks import BlockReader
-from kaldi_mf.io.wav_writing import INT16, encode_wav, write_recording
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.matrices import read_matrix
+from kaldi_mf.io.tables.segments import Segment, read_segments
+from kaldi_mf.io.tables.writer import TableWriter
 
 WAV = (DATA / "audio/16k.wav").read_bytes()
 
@@ -282,7 +282,7 @@ def test_audio_that_is_decoded_whole_is_handed_on_a_megabyte_at_a_time():
 
 
 def test_the_limit_on_samples_counts_every_channel(monkeypatch):
-    monkeypatch.setattr("kaldi_mf.io.decoding.MAX_SAMPLES", 1000)
+    monkeypatch.setattr("kaldi_mf.io.audio.decoding.MAX_SAMPLES", 1000)
     assert read_audio(flac(500, 2), alone=True).samples.size == 1000
     with pytest.raises(MfError, match="claims 501 samples"):
         read_audio(flac(501, 2), alone=True)

@@ -16,8 +16,8 @@ from support import ENV, noisy_speech, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.io.audio.writing import wav_header
 from kaldi_mf.io.tables import audio_table
-from kaldi_mf.io.wav_writing import wav_header
 from kaldi_mf.synthesis.limiter import Limiter
 from kaldi_mf.synthesis.overlap_add import OverlapAdd
 

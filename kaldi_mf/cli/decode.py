@@ -17,7 +17,7 @@ from kaldi_mf.gmm.search import Search
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Table, matrix_table
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.recognition import checked_loglikes, gather_features
 from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.progress import progress

@@ -7,8 +7,8 @@ from kaldi_mf.cli.inputs import CONF_OPTIONS, JOBS, SEGMENTS, Jobs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.clashes import is_specifier, refuse_clashes
-from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.segments import utterance_table
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.enhancement import enhance_file, enhance_table
 from kaldi_mf.jobs.inputs import AudioOptions
 from kaldi_mf.network.architecture import GENTLE

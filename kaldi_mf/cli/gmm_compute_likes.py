@@ -9,7 +9,7 @@ from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import log
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.recognition import gather_results
 from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS

@@ -11,7 +11,7 @@ from kaldi_mf.errors import MfError, log
 from kaldi_mf.gmm.joint import JointEstimator, JointOptions
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.recognition import gather_results, with_new_masks
 from kaldi_mf.masks.confidence import ConfidenceMask
 from kaldi_mf.masks.noise import NoiseTracker

@@ -8,10 +8,9 @@ from pathlib import Path
 
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError
-from kaldi_mf.io.audio import Audio
+from kaldi_mf.io.audio import Audio, load_audio
 from kaldi_mf.io.lines import read_lines, read_map, to_bytes
-from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.tables import load_audio
+from kaldi_mf.io.tables.segments import utterance_table
 
 _AUDIO_SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
 

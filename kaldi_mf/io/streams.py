@@ -140,6 +140,11 @@ def display(place: str) -> str:
     return "standard input" if place == "-" else place
 
 
+def is_file_name(place: str) -> bool:
+    """Whether an output is neither stdout nor a command."""
+    return place != "-" and not place.startswith("|")
+
+
 class Sink:
     """Unbuffered: when write returns, the bytes survive this process being killed."""
 

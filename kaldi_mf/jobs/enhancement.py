@@ -6,11 +6,11 @@ from contextlib import closing
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import log
 from kaldi_mf.io.audio import Audio
+from kaldi_mf.io.audio.blocks import BlockReader, SpooledAudio
+from kaldi_mf.io.audio.writing import wav_pieces, write_recording
 from kaldi_mf.io.streams import display, naming, open_input
 from kaldi_mf.io.tables import Table
-from kaldi_mf.io.wav_blocks import BlockReader, SpooledAudio
-from kaldi_mf.io.wav_writing import wav_pieces, write_recording
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.workers import Workers, without_failures
 from kaldi_mf.progress import progress
 

@@ -10,8 +10,8 @@ from kaldi_mf.errors import log
 from kaldi_mf.frontend.pitch import append_pitch
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.io.matrices import encode_htk
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.matrices import encode_htk
+from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.inputs import Inputs, Job
 from kaldi_mf.jobs.workers import Workers, without_failures
 from kaldi_mf.options import option

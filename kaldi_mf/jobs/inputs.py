@@ -13,8 +13,8 @@ from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts, invert_cepstra
 from kaldi_mf.io.audio import Audio
 from kaldi_mf.io.lines import read_map
-from kaldi_mf.io.segments import utterance_table
 from kaldi_mf.io.tables import Table, matrix_table
+from kaldi_mf.io.tables.segments import utterance_table
 from kaldi_mf.options import option
 from kaldi_mf.pipeline.run import masked, reconstructed, unprocessed
 from kaldi_mf.pipeline.settings import FRONT_OPTIONS, Settings

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError
+from kaldi_mf.errors import MfError, Skip
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.gmm.chain import Chain
 from kaldi_mf.gmm.speakers import BySpeaker
-from kaldi_mf.io.tables import Skip, Table
+from kaldi_mf.io.tables import Table
 from kaldi_mf.jobs.inputs import Inputs
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result

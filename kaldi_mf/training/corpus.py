@@ -9,9 +9,9 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.resample import at_front_rate, resample
+from kaldi_mf.io.audio import load_audio
 from kaldi_mf.io.datadir import DataDir, audio_files
 from kaldi_mf.io.streams import naming
-from kaldi_mf.io.tables import load_audio
 from kaldi_mf.training.speech import Utterance
 
 LEAST_SPEECH_SECONDS = 60

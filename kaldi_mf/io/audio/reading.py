@@ -7,10 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import BadEntry, MfError
-from kaldi_mf.io.decoding import decode
-from kaldi_mf.io.streams import Readable, WriteError, read_exactly, read_up_to
-from kaldi_mf.io.wav import (
+from kaldi_mf.errors import BadEntry, MfError, log
+from kaldi_mf.io.audio.decoding import decode
+from kaldi_mf.io.audio.wav import (
     MAX_HEADER_BYTES,
     PCM,
     WAV_MAGICS,
@@ -19,6 +18,7 @@ from kaldi_mf.io.wav import (
     read_wav_header,
     wav_file,
 )
+from kaldi_mf.io.streams import Readable, WriteError, naming, read_exactly, read_up_to
 
 MAX_AUDIO_BYTES = 2**31
 _ESPNET_MAGIC = b"AUDIO"
@@ -39,6 +39,11 @@ class Audio:
     def duration(self) -> float:
         """In seconds."""
         return len(self.samples) / self.rate
+
+    def warn_of_flaw(self, name: str) -> None:
+        """Logs its flaw, if it has one."""
+        if self.flaw:
+            log.warning("%s %s", name, self.flaw)
 
 
 def _check_size(size: int) -> None:
@@ -134,3 +139,15 @@ def read_after_magic(stream: Readable, magic: bytes, alone: bool) -> Audio:
     if magic not in WAV_MAGICS:
         raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
     return read_wav_samples(stream, read_wav_header(stream, magic, alone=False), alone=False)
+
+
+def load_audio(path: str) -> Audio:
+    """The path is only a path: a name that ends in | is not run."""
+    with naming(path):
+        try:
+            with open(path, "rb") as file:
+                audio = read_audio(file, alone=True)
+        except OSError as error:
+            raise MfError(error.strerror or str(error)) from error
+    audio.warn_of_flaw(path)
+    return audio

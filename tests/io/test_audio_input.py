@@ -7,8 +7,9 @@ import pytest
 import soundfile
 from support import DATA, assert_same_tables, read_ark, shell, write_wav
 
-from kaldi_mf.io.segments import utterance_table
-from kaldi_mf.io.tables import audio_table, load_audio, matrix_table
+from kaldi_mf.io.audio import load_audio
+from kaldi_mf.io.tables import audio_table, matrix_table
+from kaldi_mf.io.tables.segments import utterance_table
 
 WAV = DATA / "audio/16k.wav"
 SAMPLES = soundfile.read(WAV, dtype="int16")[0]

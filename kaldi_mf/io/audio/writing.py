@@ -11,9 +11,8 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import whole_file
-from kaldi_mf.io.streams import Sink
-from kaldi_mf.io.wav import FLOAT, PCM
-from kaldi_mf.io.writer import is_file_name
+from kaldi_mf.io.audio.wav import FLOAT, PCM
+from kaldi_mf.io.streams import Sink, is_file_name
 
 _UNKNOWN_SIZE = 0x7FFFF000  # What sox writes to a pipe; Kaldi then reads to the end.
 _MOST_BYTES = 0x7FFE0000  # Readers take more than this for a placeholder.

@@ -15,7 +15,7 @@ from support import DATA, ENV, ROOT, TOY, read_ark, shell, write_ark
 from kaldi_mf import MfError
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.io.tables import matrix_table
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 
 WAV = DATA / "audio/16k.wav"
 TOOL = "mf-compute-fbank-feats --print-args=false"

@@ -13,7 +13,7 @@ from support import DATA, assert_same_tables, optional, read_ark, write_ark
 
 from kaldi_mf import MfError
 from kaldi_mf.io.tables import integer_table, matrix_table
-from kaldi_mf.io.writer import TableWriter
+from kaldi_mf.io.tables.writer import TableWriter
 
 TABLES = DATA / "tables"
 FLOATS = read_ark(TABLES / "float.ark")

@@ -10,9 +10,9 @@ import numpy as np
 from kaldi_mf.errors import MfError, Skip, log
 from kaldi_mf.io.audio import Audio, read_audio
 from kaldi_mf.io.lines import read_lines, words
-from kaldi_mf.io.spool import Spool
 from kaldi_mf.io.streams import display
-from kaldi_mf.io.tables import Table, audio_table
+from kaldi_mf.io.tables.reader import Table, audio_table
+from kaldi_mf.io.tables.spool import Spool
 
 _MAX_OVERSHOOT = 0.5
 _MIN_LENGTH = float(np.float32(0.1))  # Kaldi holds it in single precision.

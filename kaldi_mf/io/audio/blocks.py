@@ -9,10 +9,9 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.io import audio
-from kaldi_mf.io.decoding import decode
-from kaldi_mf.io.streams import read_up_to
-from kaldi_mf.io.wav import (
+from kaldi_mf.io.audio import reading
+from kaldi_mf.io.audio.decoding import decode
+from kaldi_mf.io.audio.wav import (
     A_LAW,
     FLOAT,
     MU_LAW,
@@ -22,7 +21,8 @@ from kaldi_mf.io.wav import (
     read_wav_header,
     wav_file,
 )
-from kaldi_mf.io.wav_writing import INT16, SampleFormat
+from kaldi_mf.io.audio.writing import INT16, SampleFormat
+from kaldi_mf.io.streams import read_up_to
 
 _BLOCK_BYTES = 2**20
 
@@ -43,16 +43,16 @@ class BlockReader:
         self.stream = stream
         self.name = name
         self.sample_format = INT16  # The narrowest that holds its samples, if it is plain WAV.
-        self.source: WavHeader | audio.Audio
+        self.source: WavHeader | reading.Audio
         magic = bytes(read_up_to(stream, 4))
         if magic not in WAV_MAGICS:
-            self.source = audio.read_after_magic(stream, magic, alone=True)
+            self.source = reading.read_after_magic(stream, magic, alone=True)
         elif _has_plain_samples(header := read_wav_header(stream, magic, alone=True)):
             self.source = header
             if header.bits > 16:
                 self.sample_format = SampleFormat(header.encoding, min(header.bits, 32))
         else:
-            self.source = audio.read_wav_samples(stream, header, alone=True)
+            self.source = reading.read_wav_samples(stream, header, alone=True)
         self.rate = self.source.rate
         if isinstance(self.source, WavHeader):
             self.channels = self.source.channels
@@ -84,9 +84,9 @@ class BlockReader:
             elif data:
                 yield decode(wav_file(header.layout, data, header.order)).samples
         if 0 < left < math.inf:
-            log.warning("%s %s", self.name, audio.TRUNCATED)
-        elif audio.samples_follow(self.stream):
-            log.warning("%s %s", self.name, audio.UNDERSTATED)
+            log.warning("%s %s", self.name, reading.TRUNCATED)
+        elif reading.samples_follow(self.stream):
+            log.warning("%s %s", self.name, reading.UNDERSTATED)
 
 
 class SpooledAudio:

@@ -12,10 +12,10 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.errors import BadEntry, MfError, Skip, log
 from kaldi_mf.io.audio import Audio, read_audio
 from kaldi_mf.io.lines import MAX_KEY_BYTES, check_key, read_map, read_pairs, to_text
-from kaldi_mf.io.matrices import read_integers, read_matrix
 from kaldi_mf.io.specifiers import parse_rspecifier, range_slices, split_offset, split_range
-from kaldi_mf.io.spool import Spool
 from kaldi_mf.io.streams import Readable, WriteError, display, naming, open_input
+from kaldi_mf.io.tables.matrices import read_integers, read_matrix
+from kaldi_mf.io.tables.spool import Spool
 
 T = TypeVar("T")
 
@@ -42,8 +42,8 @@ def _read_key(stream: IO[bytes]) -> str | None:
 
 
 def _warn_of_flaw(entry: object, name: str) -> None:
-    if isinstance(entry, Audio) and entry.flaw:
-        log.warning("%s %s", name, entry.flaw)
+    if isinstance(entry, Audio):
+        entry.warn_of_flaw(name)
 
 
 class Table(Generic[T]):
@@ -181,15 +181,3 @@ def load_matrix(place: str) -> Array:
     """A matrix with no key, such as final.mat."""
     with naming(place), open_input(place) as stream:
         return read_matrix(stream)
-
-
-def load_audio(path: str) -> Audio:
-    """The path is only a path: a name that ends in | is not run."""
-    with naming(path):
-        try:
-            with open(path, "rb") as file:
-                audio = read_audio(file, alone=True)
-        except OSError as error:
-            raise MfError(error.strerror or str(error)) from error
-    _warn_of_flaw(audio, path)
-    return audio

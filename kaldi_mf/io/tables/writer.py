@@ -11,16 +11,11 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import check_writable
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.lines import check_key, read_map, to_bytes
-from kaldi_mf.io.matrices import encode_blocks
 from kaldi_mf.io.specifiers import parse_wspecifier
-from kaldi_mf.io.streams import Sink, naming
+from kaldi_mf.io.streams import Sink, is_file_name, naming
+from kaldi_mf.io.tables.matrices import encode_blocks
 
 _BLOCK_ROWS = 2**14  # Encoding copies; hours of features should not be copied whole.
-
-
-def is_file_name(place: str) -> bool:
-    """Whether an output is neither stdout nor a command."""
-    return place != "-" and not place.startswith("|")
 
 
 def _named(key: str, pieces: Iterable[bytes]) -> Iterator[bytes]:

@@ -1,0 +1,5 @@
+"""Kaldi's archives and scripts."""
+
+from kaldi_mf.io.tables.reader import Table, audio_table, integer_table, load_matrix, matrix_table
+
+__all__ = ["Table", "audio_table", "integer_table", "load_matrix", "matrix_table"]
