@@ -41,6 +41,29 @@ def test_stored_weights_give_the_enhancer_what_they_gave(name):
     np.testing.assert_allclose(found, expected, atol=0.001)
 
 
+def state_dict_of_0_2(online):
+    """What a default Enhancer of release 0.2 saved: the weights of its model file, by name."""
+    torch = optional("torch")
+    keys = (DATA / "release-0.2/state_dict_keys.txt").read_text().split()
+    with np.load(BUILT_IN / f"neural{'-online' * online}-0.2.npz") as file:
+        return {key: torch.from_numpy(file[key.removeprefix("network.")]).float() for key in keys}
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("trained", [False, True])
+def test_a_checkpoint_of_0_2_loads_into_a_default_enhancer(online, trained):
+    torch = optional("torch")
+    from kaldi_mf.torch import Enhancer
+
+    weights = state_dict_of_0_2(online)
+    weights["network.output.bias"] += trained
+    model = torch.nn.Sequential(Enhancer(online=online))
+    model.load_state_dict({f"0.{key}": value for key, value in weights.items()})
+    with np.load(DATA / "release-0.2/enhancer.npz") as stored:
+        found = model(torch.from_numpy(stored["input"])[None])[0]
+        np.testing.assert_allclose(found[::4], stored[f"{online=} {trained=}"], atol=0.002)
+
+
 def test_a_lhotse_config_that_names_network_0_2_gives_what_it_gave():
     lhotse = optional("lhotse")
     optional("kaldi_mf.lhotse")

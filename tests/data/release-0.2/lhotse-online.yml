@@ -1,0 +1,25 @@
+device: cpu
+dither: 0.0
+energy_floor: 1.0e-10
+feature_type: mf-fbank
+frame_length: 0.025
+frame_shift: 0.01
+high_freq: -400.0
+low_freq: 20.0
+mask: neural
+mask_model: fast-0.2
+norm_filters: false
+num_filters: 40
+options:
+  online: true
+preemph_coeff: 0.97
+raw_energy: true
+reconstruct: auto
+remove_dc_offset: true
+round_to_power_of_two: true
+sampling_rate: 16000
+snip_edges: false
+torchaudio_compatible_mel_scale: true
+use_energy: false
+use_fft_mag: false
+window_type: povey
