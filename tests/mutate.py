@@ -25,7 +25,7 @@ ROOT = Path(__file__).resolve().parent.parent
 TARGETS = ("io", "frontend", "masks", "gmm")
 SECONDS = 30
 # These run the package only in child processes.
-LEFT_OUT = [f"--ignore=tests/test_{name}.py" for name in ("real_speech", "fuzz", "kaldi_recipe")]
+LEFT_OUT = [f"--ignore=tests/{name}" for name in ("test_real_speech.py", "test_fuzz.py", "recipe")]
 SWAPS = {
     ast.Add: ast.Sub,
     ast.Sub: ast.Add,

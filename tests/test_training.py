@@ -9,8 +9,8 @@ import soundfile
 from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
-from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.directory import read_recogniser
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
 from kaldi_mf.store import BUILT_IN
 from kaldi_mf.training.gaussians import fit_diagonal, fit_full
 from kaldi_mf.training.priors import quantiser

@@ -10,10 +10,10 @@ from kaldi_mf.cli import models
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.gmm.adaptation import FmllrOptions, estimate_transforms
-from kaldi_mf.gmm.diagonal import DiagonalScorer
 from kaldi_mf.gmm.directory import read_recogniser
 from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.gmm.search import Search
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
+from kaldi_mf.gmm.search.viterbi import Search
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import Table, matrix_table

@@ -8,7 +8,7 @@ from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.gmm.joint import JointEstimator, JointOptions
+from kaldi_mf.gmm.search.joint import JointEstimator, JointOptions
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables.writer import TableWriter

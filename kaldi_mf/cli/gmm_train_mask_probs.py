@@ -5,7 +5,7 @@ from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, Skip
-from kaldi_mf.gmm.mask_probs import MaskCounts
+from kaldi_mf.gmm.scorers.mask_probs import MaskCounts
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import integer_table

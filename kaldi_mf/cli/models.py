@@ -11,12 +11,12 @@ from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.gmm import directory as model_directory
 from kaldi_mf.gmm.adaptation import read_transforms
 from kaldi_mf.gmm.feature_kind import check_kind, choose_kind, hinted_kinds
+from kaldi_mf.gmm.features.variances import UncertaintyOptions
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.scorers.base import Scorer, ScoringOptions
 from kaldi_mf.gmm.scorers.table import ScorerChoice
-from kaldi_mf.gmm.search import Search, SearchOptions
-from kaldi_mf.gmm.uncertainty import UncertaintyOptions
-from kaldi_mf.gmm.word_errors import Scoreboard
+from kaldi_mf.gmm.search.viterbi import Search, SearchOptions
+from kaldi_mf.gmm.search.word_errors import Scoreboard
 from kaldi_mf.io.arguments import read_config
 from kaldi_mf.io.lines import read_map
 from kaldi_mf.jobs.inputs import Inputs

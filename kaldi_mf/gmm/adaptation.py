@@ -7,11 +7,11 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError, log
-from kaldi_mf.gmm.chain import Affine
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.fmllr import FmllrStatistics
+from kaldi_mf.gmm.features.chain import Affine
+from kaldi_mf.gmm.features.fmllr import FmllrStatistics
 from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.gmm.search import Search
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
+from kaldi_mf.gmm.search.viterbi import Search
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.tables import matrix_table
 from kaldi_mf.options import option

@@ -9,10 +9,10 @@ import numpy as np
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.context import delta_taps, splice_taps
-from kaldi_mf.gmm.graph import parse_graph
-from kaldi_mf.gmm.model import AcousticModel, parse_model
+from kaldi_mf.gmm.files.graph import parse_graph
+from kaldi_mf.gmm.files.model import AcousticModel, parse_model
 from kaldi_mf.gmm.recogniser import Cmvn, Recogniser
-from kaldi_mf.gmm.search import Search, SearchOptions
+from kaldi_mf.gmm.search.viterbi import Search, SearchOptions
 from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.lines import read_lines, read_pairs
 from kaldi_mf.io.streams import naming, open_input, read_up_to

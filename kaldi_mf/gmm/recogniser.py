@@ -7,8 +7,8 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.context import Moments
-from kaldi_mf.gmm.chain import Affine, Chain, Normaliser
-from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.features.chain import Affine, Chain, Normaliser
+from kaldi_mf.gmm.files.model import AcousticModel
 
 
 @dataclass(frozen=True)

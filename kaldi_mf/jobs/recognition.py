@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError, Skip
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.features.chain import Chain
 from kaldi_mf.gmm.speakers import BySpeaker
 from kaldi_mf.io.tables import Table
 from kaldi_mf.jobs.inputs import Inputs

@@ -9,9 +9,9 @@ from kaldi_mf.frontend.context import Moments
 from kaldi_mf.frontend.framing import count_frames
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.sources import AudioSource
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.files.model import AcousticModel
 from kaldi_mf.gmm.recogniser import Recogniser
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
 from kaldi_mf.io.streams import naming
 from kaldi_mf.io.tables import integer_table
 from kaldi_mf.pipeline.run import unprocessed

@@ -12,9 +12,9 @@ from kaldi_mf.frontend.context import Moments
 from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
 from kaldi_mf.gmm.adaptation import FmllrEstimator, FmllrOptions
-from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.features.chain import Chain
+from kaldi_mf.gmm.features.statics import Statics
 from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.gmm.statics import Statics
 from kaldi_mf.progress import progress
 from kaldi_mf.training.feature_loss import Tensors, distance, tensor
 from kaldi_mf.training.speech import Utterance

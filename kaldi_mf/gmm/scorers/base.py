@@ -9,14 +9,14 @@ from typing import ClassVar
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.outputs import Output
-from kaldi_mf.gmm.chain import Chain
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.log_mel_form import LogMelForm
-from kaldi_mf.gmm.mask_probs import MaskProbabilities
+from kaldi_mf.gmm.features.chain import Chain
+from kaldi_mf.gmm.features.statics import Statics
+from kaldi_mf.gmm.features.variances import Propagation, UncertaintyOptions
 from kaldi_mf.gmm.recogniser import Recogniser
 from kaldi_mf.gmm.scorers.block import Block
-from kaldi_mf.gmm.statics import Statics
-from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
+from kaldi_mf.gmm.scorers.log_mel_form import LogMelForm
+from kaldi_mf.gmm.scorers.mask_probs import MaskProbabilities
 from kaldi_mf.options import option
 from kaldi_mf.priors.gmm import GmmPrior, load_gmm_prior
 from kaldi_mf.result import Result

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.chain import Chain
-from kaldi_mf.gmm.statics import Statics
-from kaldi_mf.gmm.uncertainty import Propagation
+from kaldi_mf.gmm.features.chain import Chain
+from kaldi_mf.gmm.features.statics import Statics
+from kaldi_mf.gmm.features.variances import Propagation
 from kaldi_mf.result import Result
 
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.log_mel_form import LogMelForm
 from kaldi_mf.gmm.scorers.block import Block
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
+from kaldi_mf.gmm.scorers.log_mel_form import LogMelForm
 
 _NOT_CHOSEN = -1e30
 
@@ -62,7 +62,7 @@ class CepstralMarginals:
 
     def _select(self, rough: Array) -> Array:
         """The Gaussians to score in full, from one frame's rough scores."""
-        from kaldi_mf.gmm import kernels
+        from kaldi_mf.gmm.scorers import kernels
 
         lowest_kept = np.partition(rough, -self.gselect)[-self.gselect]
         chosen = rough >= lowest_kept

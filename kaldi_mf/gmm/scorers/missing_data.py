@@ -12,7 +12,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.context import apply_taps, neighbours
-from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.features.chain import Chain
 from kaldi_mf.gmm.scorers.base import Scorer
 from kaldi_mf.gmm.scorers.block import Block
 from kaldi_mf.gmm.scorers.cepstral import Cells, CepstralMarginals

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.chain import Chain
+from kaldi_mf.gmm.features.chain import Chain
 from kaldi_mf.gmm.scorers.base import Scorer
 from kaldi_mf.result import Result
 

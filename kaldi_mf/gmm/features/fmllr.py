@@ -11,7 +11,7 @@ frames and Gaussians, and γ is a Gaussian's posterior.
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.files.model import AcousticModel
 
 _ITERATIONS = 40  # Kaldi's.
 _WORST_CONDITION = 1e12

@@ -15,12 +15,12 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.gmm.chain import Chain
-from kaldi_mf.gmm.log_mel_form import LogMelForm
-from kaldi_mf.gmm.noise_spread import fit_noise_spread, log_density_over_mass
-from kaldi_mf.gmm.posteriors import StatePosteriors
+from kaldi_mf.gmm.features.chain import Chain
 from kaldi_mf.gmm.scorers.base import Scorer
-from kaldi_mf.gmm.search import Search
+from kaldi_mf.gmm.scorers.log_mel_form import LogMelForm
+from kaldi_mf.gmm.search.noise_spread import fit_noise_spread, log_density_over_mass
+from kaldi_mf.gmm.search.posteriors import StatePosteriors
+from kaldi_mf.gmm.search.viterbi import Search
 from kaldi_mf.options import option
 from kaldi_mf.result import Result
 

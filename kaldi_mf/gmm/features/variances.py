@@ -7,8 +7,8 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.context import neighbours
-from kaldi_mf.gmm.chain import Chain
-from kaldi_mf.gmm.statics import Statics
+from kaldi_mf.gmm.features.chain import Chain
+from kaldi_mf.gmm.features.statics import Statics
 from kaldi_mf.options import option
 from kaldi_mf.result import Result
 

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import TOY
 
-from kaldi_mf.gmm import kernels
 from kaldi_mf.gmm.adaptation import _as_square
-from kaldi_mf.gmm.graph import parse_graph
-from kaldi_mf.gmm.word_errors import WordErrors
+from kaldi_mf.gmm.files.graph import parse_graph
+from kaldi_mf.gmm.scorers import kernels
+from kaldi_mf.gmm.search.word_errors import WordErrors
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=6), st.integers(0, 999))

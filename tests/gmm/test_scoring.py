@@ -14,13 +14,13 @@ from kaldi_mf import Extractor
 from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps, splice_taps
 from kaldi_mf.frontend.sources import LogMelSource
-from kaldi_mf.gmm.chain import Affine, Chain, Normaliser
-from kaldi_mf.gmm.joint import conditional_scores
-from kaldi_mf.gmm.mask_probs import MaskCounts
-from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.features.chain import Affine, Chain, Normaliser
+from kaldi_mf.gmm.features.variances import Propagation, UncertaintyOptions
+from kaldi_mf.gmm.files.model import AcousticModel
 from kaldi_mf.gmm.scorers import base
+from kaldi_mf.gmm.scorers.mask_probs import MaskCounts
 from kaldi_mf.gmm.scorers.missing_data import SOFT_FLOOR
-from kaldi_mf.gmm.uncertainty import Propagation, UncertaintyOptions
+from kaldi_mf.gmm.search.joint import conditional_scores
 from kaldi_mf.maths.cells import add_correlated_cells, add_diagonal_cells
 from kaldi_mf.maths.normal import density_factor, mass_factor
 from kaldi_mf.pipeline.run import unprocessed
@@ -240,7 +240,7 @@ def test_variance_propagation_against_the_whole_covariance(rng, lda, adapted):
 
 
 def test_widened_gaussians_against_scipy(rng):
-    from kaldi_mf.gmm.kernels import add_widened
+    from kaldi_mf.gmm.scorers.kernels import add_widened
 
     values, extra, means, variances = f4(
         *(rng.uniform(0.1, 3, shape) for shape in [(2, 45)] * 2 + [(45, 600)] * 2)
@@ -314,7 +314,7 @@ def test_em_writes_masks_and_better_words(mf, toy):
 
 
 def test_em_learns_the_spread_of_noise_that_speech_hides(rng):
-    from kaldi_mf.gmm.noise_spread import fit_noise_spread, log_density_over_mass
+    from kaldi_mf.gmm.search.noise_spread import fit_noise_spread, log_density_over_mass
 
     speech_means = rng.choice([-6.0, 1.0], (4000, 1, 3))
     speech = speech_means[:, 0] + rng.normal(0, 1.5, (4000, 3))

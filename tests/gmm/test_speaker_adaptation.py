@@ -22,9 +22,9 @@ from support import (
 
 from kaldi_mf import Extractor
 from kaldi_mf.cli import models
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.fmllr import FmllrStatistics
-from kaldi_mf.gmm.model import parse_model
+from kaldi_mf.gmm.features.fmllr import FmllrStatistics
+from kaldi_mf.gmm.files.model import parse_model
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.stages import Pipeline
 

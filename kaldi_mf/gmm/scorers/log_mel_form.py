@@ -8,9 +8,9 @@ statistics. For MFCCs, A undoes the lifter and then the orthonormal DCT.
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.chain import Chain
-from kaldi_mf.gmm.model import AcousticModel
-from kaldi_mf.gmm.statics import Statics
+from kaldi_mf.gmm.features.chain import Chain
+from kaldi_mf.gmm.features.statics import Statics
+from kaldi_mf.gmm.files.model import AcousticModel
 from kaldi_mf.priors.gmm import GmmPrior
 
 

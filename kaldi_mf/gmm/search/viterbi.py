@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.gmm.graph import Graph
+from kaldi_mf.gmm.files.graph import Graph
 from kaldi_mf.options import option
 
 _MIN_ACTIVE = 200  # As in Kaldi's lattice decoders.

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.gmm.model import LOG_2PI, AcousticModel
+from kaldi_mf.gmm.files.model import LOG_2PI, AcousticModel
 
 BLOCK_CELLS = 2**20  # Frames × Gaussians that are scored at once.
 
@@ -86,7 +86,7 @@ class DiagonalScorer:
 
         `features` and `variance` are frames × dimensions.
         """
-        from kaldi_mf.gmm import kernels
+        from kaldi_mf.gmm.scorers import kernels
 
         features = np.ascontiguousarray(features[:, dims])
         variance = np.ascontiguousarray(variance[:, dims])
@@ -115,7 +115,7 @@ class DiagonalScorer:
 
         Overwrites `scores` with each Gaussian's likelihood over that of its pdf's best.
         """
-        from kaldi_mf.gmm import kernels
+        from kaldi_mf.gmm.scorers import kernels
 
         best = kernels.subtract_best(scores, self.model.bounds)
         np.exp(scores, out=scores)

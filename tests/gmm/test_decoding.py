@@ -8,11 +8,11 @@ from models import model_bytes
 from support import DATA, TOY, read_ark, wer, write_ark
 
 from kaldi_mf import MfError
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.graph import Graph, parse_graph
-from kaldi_mf.gmm.model import parse_model
-from kaldi_mf.gmm.posteriors import StatePosteriors
-from kaldi_mf.gmm.word_errors import WordErrors
+from kaldi_mf.gmm.files.graph import Graph, parse_graph
+from kaldi_mf.gmm.files.model import parse_model
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
+from kaldi_mf.gmm.search.posteriors import StatePosteriors
+from kaldi_mf.gmm.search.word_errors import WordErrors
 
 ARC = [("input", "<i4"), ("output", "<i4"), ("cost", "<f4"), ("target", "<i4")]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.gmm.graph import Graph
+from kaldi_mf.gmm.files.graph import Graph
 
 MAX_CELLS = 2**26
 

@@ -7,8 +7,8 @@ import numpy as np
 from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.gmm.diagonal import DiagonalScorer
-from kaldi_mf.gmm.model import AcousticModel
+from kaldi_mf.gmm.files.model import AcousticModel
+from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
 from kaldi_mf.store import StoredModel, load_model
 
 _KIND = "mask-probs"

@@ -7,8 +7,8 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.gmm.tokens import Tokens
-from kaldi_mf.gmm.transitions import read_transitions
+from kaldi_mf.gmm.files.tokens import Tokens
+from kaldi_mf.gmm.files.transitions import read_transitions
 
 LOG_2PI = float(np.log(2 * np.pi))
 

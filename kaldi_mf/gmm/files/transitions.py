@@ -4,7 +4,7 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
-from kaldi_mf.gmm.tokens import Tokens
+from kaldi_mf.gmm.files.tokens import Tokens
 
 # For each phone and each of its states, the states that it leads to.
 Topology = dict[int, list[list[int]]]

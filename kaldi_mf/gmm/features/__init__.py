@@ -1,0 +1,1 @@
+"""From stored features to a model's input: CMVN, deltas, LDA and fMLLR."""

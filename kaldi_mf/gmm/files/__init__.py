@@ -1,0 +1,1 @@
+"""Readers of Kaldi's model and graph files."""

@@ -1,0 +1,1 @@
+"""From log-likelihoods to words, posteriors and re-estimated masks."""
