@@ -37,7 +37,7 @@ def test_imports_point_one_way():
 def test_heavy_libraries_stay_in_their_place():
     for library, allowed in {
         "kaldiio": "io/tables/matrices.py",
-        "torch": "training/|network/|lhotse/|torch.py|train_mask.py",
+        "torch": "training/|network/|lhotse/|torch/|train_mask.py",
     }.items():
         for path in (ROOT / "kaldi_mf").rglob("*.py"):
             if re.search(rf"^\s*(import|from) {library}\b", path.read_text(), re.MULTILINE):

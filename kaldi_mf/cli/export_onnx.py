@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from kaldi_mf.atomic import check_writable, whole_file
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.io.clashes import refuse_clashes
-from kaldi_mf.options import build, option, options_of
+from kaldi_mf.options import build, flag, option, options_of
 from kaldi_mf.pipeline.settings import NamedFiles
 
 
@@ -21,6 +22,36 @@ class Export:
     mask_model: str = option("", "File from mf-adapt or mf-train-mask; by default the built-in")
 
 
+# A conf file may hold these for the steps before and after the graph.
+_OUTSIDE_THE_GRAPH = (
+    *("channel", "min_duration", "allow_downsample", "allow_upsample", "nj", "output_format"),
+    *("num_ceps", "cepstral_lifter", "htk_compat", "energy_floor"),
+)
+_ADVICE = {
+    "strength": "the graph takes the strength as an input",
+    "snip_edges": "compute the log-Mel outside the graph, and use --input=fbank",
+    "dither": "the graph adds no dither",
+}
+
+
+def _check_followed(values: Values, from_audio: bool) -> None:
+    """The graph must give what mf-compute-fbank-feats gives with the same options."""
+    followed = set(options_of(Export, FrontOptions))
+    if values.get("reconstruct") == "ratio":
+        followed.add("reconstruct")
+    if from_audio:
+        followed -= {"snip_edges", "dither"} if values.get("dither", 0) > 1 else {"snip_edges"}
+    for name, value in values.items():
+        if name not in CONF_OPTIONS or value == CONF_OPTIONS[name].default:
+            continue
+        given = f"{flag(name)}={str(value).lower() if isinstance(value, bool) else value}"
+        if name in _OUTSIDE_THE_GRAPH:
+            log.warning("%s is left to the graph's user; the graph gives log-Mel", given)
+        elif name not in followed:
+            advice = _ADVICE.get(name, "it gives log-Mel with the neural mask as a gain")
+            raise MfError(f"the graph cannot follow {given}; {advice}")
+
+
 def run(values: Values, arguments: list[str]) -> int:
     """Writes the graph whole, or not at all."""
     from kaldi_mf.network.export import standalone_graph
@@ -28,6 +59,7 @@ def run(values: Values, arguments: list[str]) -> int:
 
     (target,) = arguments
     own = build(Export, values)
+    _check_followed(values, from_audio=own.input == "wav")
     refuse_clashes(build(NamedFiles, values).paths(), [target])
     check_writable(target)
     front = FrontEnd(build(FrontOptions, values))

@@ -69,7 +69,39 @@ def test_lhotses_and_whispers_features_come_close_to_those_of_enhanced_audio():
     ):
         found = Enhancer(filters)(noisy[None])[0]
         assert (found - expected).abs().mean() < 0.15 * (noisy - expected).abs().mean()
-    assert torch.equal(found[:, -10:], noisy[:, -10:]) and found.min() == noisy.min()
+
+
+@pytest.mark.parametrize("level", [1, 1e-4])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_whispers_floor_follows_the_enhanced_peak(level, dtype):
+    whine = 25000 * np.sin(np.arange(len(AUDIO)) * 2.0)
+    noisy = whisper_features(level * (AUDIO / 8 + whine)).to(dtype)
+    found = Enhancer("whisper", strength=1)(noisy[None])[0].float()
+    floor = max(float(found.max()) - 2, -1.5)
+    assert found.max() < noisy.max() - 0.05
+    assert float(found.min()) == pytest.approx(floor, abs=0.01)
+    np.testing.assert_allclose(found[:, -10:], floor, atol=0.01)
+
+
+def test_lengths_may_be_shares_or_counts_of_any_type():
+    batch, counts = FBANK.repeat(3, 1, 1), torch.tensor([len(FBANK), 101, 7])
+    expected = Enhancer()(batch, counts)
+    assert not torch.equal(expected[1], expected[0])
+    for lengths in (counts / len(FBANK), counts.double(), counts.tolist(), counts.numpy()):
+        assert torch.equal(Enhancer()(batch, lengths), expected)
+    with pytest.warns(UserWarning, match="not samples"):
+        Enhancer()(batch, counts * 160)
+
+
+def test_a_checkpoint_brings_back_the_default_network_of_its_release(monkeypatch):
+    old = Enhancer(mask_model="0.2")
+    monkeypatch.setitem(optional("kaldi_mf.network.names")._NEWEST, "", "fast-0.2")
+    new = Enhancer().double().requires_grad_()
+    new.load_state_dict(old.state_dict())
+    assert all(one.requires_grad and one.dtype == torch.float64 for one in new.parameters())
+    np.testing.assert_allclose(new(FBANK[None].double()).detach(), old(FBANK[None]), atol=1e-3)
+    with pytest.raises(RuntimeError, match="state_dict"):
+        Enhancer(mask_model="fast-0.2").load_state_dict(old.state_dict())
 
 
 def test_an_empty_filter_is_not_taken_for_silence():
@@ -81,6 +113,17 @@ def test_an_empty_filter_is_not_taken_for_silence():
     assert empty.any() and torch.equal(found[:, empty], noisy[:, empty])
     usual = (FBANK - Enhancer()(FBANK[None])[0]).mean()
     assert float((noisy - found).mean()) == pytest.approx(float(usual), rel=0.1)
+
+
+@pytest.mark.parametrize("bins", [128, 256])
+def test_kaldis_layouts_may_have_empty_filters_as_torchaudios_do(bins):
+    config = lhotse.FbankConfig(num_filters=bins, high_freq=0)
+    noisy = torch.tensor(lhotse.Fbank(config).extract(AUDIO, 16000))
+    empty = noisy.std(0) < 1e-3
+    found = Enhancer("kaldi", num_mel_bins=bins)(noisy[None])[0]
+    assert empty.any() and torch.equal(found[:, empty], noisy[:, empty])
+    usual = (FBANK - Enhancer()(FBANK[None])[0]).mean()
+    assert float((noisy - found).mean()) == pytest.approx(float(usual), rel=0.15)
 
 
 def test_it_is_frozen_until_asked_and_then_trains():
@@ -119,6 +162,8 @@ def test_bad_input_is_named():
         (lambda: Enhancer()(FBANK[None, :, :40]), "num_mel_bins=80"),
         (lambda: Enhancer()(FBANK[None].long()), "floats"),
         (lambda: Enhancer()(FBANK[None], torch.tensor([1, 2])), "lengths"),
+        (lambda: Enhancer()(FBANK[None], torch.tensor([-1])), "negative"),
+        (lambda: Enhancer()(FBANK[None], torch.tensor([np.nan])), "NaN"),
         (lambda: Enhancer("htk"), "filters"),
         (lambda: Enhancer(strength=2), "strength"),
         (lambda: Enhancer(sampling_rate=10), "sampling_rate"),

@@ -1,9 +1,11 @@
-"""The mask network as a PyTorch module on batches of log-Mel. The core never imports this."""
+"""The mask network as a PyTorch module on batches of log-Mel."""
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -21,11 +23,12 @@ from kaldi_mf.network.context import at_least_float
 from kaldi_mf.network.storing import exportable_network
 from kaldi_mf.network.strength import batch_log_gains
 from kaldi_mf.options import checked_values, in_keywords, options_of
-
-__all__ = ["Enhancer"]
+from kaldi_mf.torch.padding import frame_counts
 
 _LOG_INT16_POWER = 2 * math.log(32768)
-_WHISPER_RANGE = 2.0  # Its features stop 80 dB under their peak.
+_WHISPER_RANGE = 2.0  # Its features stop 80 dB under their peak,
+_WHISPER_SILENCE = -1.5  # and at a power of 1e-10.
+_EARLIER_DEFAULTS = ("0.2",)  # The networks that a default Enhancer of some release has held.
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,29 @@ _SCALINGS = {
 }
 
 
-def _unpadded_lengths(features: Tensor) -> Tensor:
-    """Padding is the frames at the end that have one value in every channel."""
-    varies = features.amax(2) - features.amin(2) > 1e-3
-    counts = torch.arange(1, features.shape[1] + 1, device=features.device)
-    return (varies * counts).amax(1)
+def _whisper_floor(features: Tensor, inside: Tensor) -> Tensor:
+    """Batch × 1 × 1: the lowest value that Whisper would give each item."""
+    peak = torch.where(inside, features, -math.inf).amax((1, 2), keepdim=True)
+    return (peak - _WHISPER_RANGE).clamp(min=_WHISPER_SILENCE)
+
+
+def _with_whisper_floor(enhanced: Tensor, features: Tensor, inside: Tensor) -> Tensor:
+    """The floor follows the peak down. Cells that lay on it, padding too, stay on it."""
+    noisy = at_least_float(features)
+    rounding = 2 * max(torch.finfo(features.dtype).eps, 1e-6)
+    on_floor = (noisy - _whisper_floor(noisy, inside)).abs() <= rounding
+    floor = _whisper_floor(enhanced, inside)
+    floored = torch.where(inside, torch.maximum(enhanced, torch.minimum(floor, noisy)), noisy)
+    return torch.where(on_floor, floor, floored)
+
+
+def _shapes(state: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Of the tensors whose names start with `prefix`."""
+    return {
+        name.removeprefix(prefix): getattr(tensor, "shape", None)
+        for name, tensor in state.items()
+        if name.startswith(prefix)
+    }
 
 
 class Enhancer(nn.Module):
@@ -96,18 +117,21 @@ class Enhancer(nn.Module):
         }
         with in_keywords([*layout, "mask_model"], {"sample_frequency": "sampling_rate"}):
             values = checked_values(layout, options_of(FrontOptions))
-            options = FrontOptions(**values, lhotse_compat=filters == "lhotse")
+            # Unlike Kaldi, Lhotse and torchaudio allow empty filters.
+            options = FrontOptions(**values, lhotse_compat=True)
             front = WhisperFrontEnd(num_mel_bins) if filters == "whisper" else FrontEnd(options)
-            self.network = exportable_network(os.fspath(mask_model), options, online)
+            self._open_network = partial(exportable_network, front=options, online=online)
+            self.network = self._open_network(os.fspath(mask_model))
+        self._alternatives = () if mask_model else _EARLIER_DEFAULTS
         self.filters = filters
         self.strength = strength
         self.num_mel_bins = num_mel_bins
         self.channels = ChannelMap(BandMap(front, coarse=True))
-        # An empty filter holds Lhotse's floor whatever is heard, so its neighbour speaks for it.
+        # Empty Mel filters are constant, so copy the next bin that is not.
         sources = torch.arange(num_mel_bins)
-        if filters == "lhotse":
-            sources[torch.from_numpy(empty_filters(options))] += 1
-            sources.clamp_(max=num_mel_bins - 1)
+        if filters != "whisper":
+            for empty in reversed(empty_filters(options)):
+                sources[empty] = sources[min(empty + 1, num_mel_bins - 1)]
         self.register_buffer("sources", sources, persistent=False)
         self.requires_grad_(False)
 
@@ -120,7 +144,8 @@ class Enhancer(nn.Module):
     ) -> Tensor:
         """Features of the same shape, type and device, with the padding as it was.
 
-        `lengths` counts each item's frames; without it, flat frames at the end are padding.
+        `lengths` counts each item's frames, or gives its share of the batch's length as a float.
+        Without it, flat frames at the end are padding. Whisper's padding follows its floor.
         `supervision_segments`, which Lhotse's datasets pass, is not needed.
         """
         bins_axis = 1 if self.filters == "whisper" else 2
@@ -134,12 +159,7 @@ class Enhancer(nn.Module):
         if not features.numel() or not self.strength:
             return features
         by_frame = features.transpose(bins_axis, 2)
-        if lengths is None:
-            lengths = _unpadded_lengths(by_frame)
-        lengths = torch.as_tensor(lengths, device=features.device)
-        if lengths.shape != features.shape[:1]:
-            raise MfError(f"lengths has shape {tuple(lengths.shape)}, for {len(features)} items")
-        return self._enhanced(by_frame, lengths.long()).transpose(bins_axis, 2)
+        return self._enhanced(by_frame, frame_counts(by_frame, lengths)).transpose(bins_axis, 2)
 
     def _enhanced(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Batch × frames × bins."""
@@ -153,12 +173,21 @@ class Enhancer(nn.Module):
             self.network, log_bands, lengths, self.channels.detail, self.strength
         )
         restored = noisy + self.channels.log_mask(log_bands, log_gains) / scaling.slope
-        floor = torch.full_like(noisy, math.log(EPSILON))
         if self.filters == "whisper":
-            peak = torch.where(inside, noisy, -math.inf).amax((1, 2), keepdim=True)
-            floor = peak - _WHISPER_RANGE
-        restored = torch.maximum(restored, torch.minimum(floor, noisy))
+            return _with_whisper_floor(restored, features, inside).to(features.dtype)
+        restored = torch.maximum(restored, noisy.clamp(max=math.log(EPSILON)))
         return torch.where(inside, restored.to(features.dtype), features)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        """A checkpoint of an earlier release's default network brings that network back."""
+        stored = _shapes(state_dict, f"{prefix}network.")
+        if stored != _shapes(self.network.state_dict()):
+            for network in map(self._open_network, self._alternatives):
+                if stored == _shapes(network.state_dict()):
+                    old = next(self.network.parameters())
+                    network.to(old).requires_grad_(old.requires_grad).train(self.training)
+                    self.network = network
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def extra_repr(self) -> str:
         """What print() shows."""
