@@ -4,6 +4,8 @@ import os
 # process that a test starts.
 for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
     os.environ[f"{library}_NUM_THREADS"] = "1"
+# Some tests import onnxruntime before kaldi_mf, which would set this.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 # Or each of those processes would compile the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 

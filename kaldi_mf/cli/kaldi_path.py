@@ -53,6 +53,9 @@ def main(argv: Sequence[str]) -> int:
         asked = argv[0] in ("--help", "-h")
         print(_HELP, file=sys.stdout if asked else sys.stderr)
         return 0 if asked else 1
+    if os.name != "posix":
+        print("ERROR (mf-kaldi-path): Kaldi's recipes need Linux, macOS or WSL", file=sys.stderr)
+        return 1
     package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
     print(os.pathsep.join([os.path.join(package, "recipe"), *_programs_to_add()]))
     return 0

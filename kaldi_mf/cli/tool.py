@@ -3,7 +3,6 @@
 import logging
 import os
 import shlex
-import signal
 import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +12,7 @@ from typing import Any
 from kaldi_mf.cli.help import Groups, common_options, options_on
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
-from kaldi_mf.io.streams import ReaderGone, forget_read_ahead
+from kaldi_mf.io.streams import SIGPIPE, ReaderGone, forget_read_ahead
 from kaldi_mf.options import TRUTH, Option, build, option, options_of
 from kaldi_mf.progress import LogHandler
 
@@ -116,7 +115,7 @@ class Tool:
             return self._start(argv)
         except (ReaderGone, BrokenPipeError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python complains as it exits.
-            return 128 + signal.SIGPIPE
+            return 128 + SIGPIPE
         except MfError as error:
             log.error("%s", error)
         except OSError as error:

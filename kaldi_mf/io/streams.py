@@ -3,7 +3,6 @@
 import errno
 import io
 import os
-import signal
 import stat
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from typing import IO, Protocol
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.specifiers import split_offset
 
+SIGPIPE = 13  # Windows has no such signal, and so no signal.SIGPIPE.
 _CHUNK = 2**22
 _MAX_READ_AHEAD = 2**31
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN)
@@ -77,7 +77,7 @@ def _from_command(command: str, own_stdin: bool) -> Iterator[IO[bytes]]:
         # A command that failed explains its bad output better than the output does.
         process.stdout.close()
         with suppress(subprocess.TimeoutExpired):
-            if process.wait(2) not in (0, -signal.SIGPIPE, 128 + signal.SIGPIPE):
+            if process.wait(2) not in (0, -SIGPIPE, 128 + SIGPIPE):
                 raise _failure(process.returncode) from None
         raise
     finally:
@@ -160,7 +160,8 @@ class Sink:
                 self.process = subprocess.Popen(place[1:], shell=True, stdin=source)
                 os.close(source)
             else:
-                self.descriptor = os.open(place, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+                with open(place, "wb", buffering=0) as file:
+                    self.descriptor = os.dup(file.fileno())
         except OSError as error:
             raise WriteError(f"cannot write {self.name}: {error.strerror}") from error
         self.own_file = place != "-" and stat.S_ISREG(os.fstat(self.descriptor).st_mode)

@@ -70,6 +70,8 @@ class Workers(Generic[Job, Done]):
         import multiprocessing
         from concurrent.futures import ProcessPoolExecutor
 
+        if not hasattr(os, "fork"):
+            raise RuntimeError("this system has no fork(); use --nj=1, or WSL on Windows")
         context = multiprocessing.get_context("fork")
         self.pool = ProcessPoolExecutor(self.count, context, _start_worker, (self.work,))
         try:

@@ -39,7 +39,7 @@ def kernel(function: F) -> F:
         try:
             config.CACHE_DIR = _private_folder()
             return compiled(cache=True)
-        except (OSError, RuntimeError):
+        except (OSError, RuntimeError, AttributeError):  # Windows has no getuid.
             return compiled(cache=False)
         finally:
             config.CACHE_DIR = configured

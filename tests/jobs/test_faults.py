@@ -256,3 +256,14 @@ def test_with_stderr_closed_the_log_stays_out_of_the_archive(target):
     Path("wav.scp").write_text(f"a echo chatter >&2 && cat {WAV} |\nb {WAV}")
     done = shell(f"mf-compute-fbank-feats --verbose=1 scp:wav.scp {target} 2>&-")
     assert done.returncode == 0 and list(dict(matrix_table("ark:out"))) == ["a", "b"]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_a_file_that_is_replaced_keeps_its_mode_even_while_it_is_written(mode):
+    name = "n" * 255
+    Path(name).write_text("earlier")
+    os.chmod(name, mode)
+    with whole_file(name) as file:
+        file.write(b"later")
+        assert os.fstat(file.fileno()).st_mode & 0o777 == mode
+    assert os.stat(name).st_mode & 0o777 == mode and Path(name).read_text() == "later"
