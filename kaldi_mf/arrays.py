@@ -1,6 +1,5 @@
 """Array types, and the checks that every array from outside passes."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,8 @@ EPSILON = np.finfo(np.float32).eps  # Kaldi's floor under an energy.
 MAX_SAMPLE = 1e12
 
 
-def _numeric(values: ArrayLike, what: str) -> Array:
+def numeric(values: ArrayLike, what: str) -> Array:
+    """An array of real numbers. `what` names it in an error."""
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:
@@ -28,41 +28,26 @@ def _numeric(values: ArrayLike, what: str) -> Array:
     return array
 
 
+def checked_peak(samples: Array) -> float:
+    """The largest magnitude among samples, which must be finite."""
+    lowest, highest = float(samples.min(initial=0)), float(samples.max(initial=0))
+    if not -MAX_SAMPLE <= lowest <= highest <= MAX_SAMPLE:
+        raise MfError(f"the audio holds NaN, infinity or samples beyond {MAX_SAMPLE:g}")
+    return max(-lowest, highest)
+
+
 def checked_samples(samples: ArrayLike) -> Array:
-    """One channel of finite samples, in the caller's dtype so that hours are not copied."""
-    array = _numeric(samples, "the audio")
+    """One channel of finite samples, in their own dtype so that hours are not copied."""
+    array = numeric(samples, "the audio")
     if array.ndim != 1:
         raise MfError(f"the audio must be one channel of samples, but has shape {array.shape}")
-    if array.size and not -MAX_SAMPLE <= float(array.min()) <= float(array.max()) <= MAX_SAMPLE:
-        raise MfError(f"the audio holds NaN, infinity or samples beyond {MAX_SAMPLE:g}")
+    checked_peak(array)
     return array
-
-
-def checked_rate(rate: Any) -> float:
-    """A sample rate in Hz, from any kind of real number."""
-    array = np.asarray(rate, object if isinstance(rate, list | tuple) else None)
-    if array.ndim or array.dtype.kind not in "fiu":
-        raise MfError(f"sample_rate takes a number, not {rate!r}")
-    return float(array)
-
-
-def warn_of_scale(samples: Array, stacklevel: int) -> None:
-    """Warns if checked samples are not on the int16 scale. `stacklevel` counts from the caller."""
-    peak = max(-float(samples.min(initial=0)), float(samples.max(initial=0)))
-    # Decoding or resampling may carry audio in ±1 a little past its bounds.
-    if peak < 2 and (samples % 1).any():
-        advice = "these seem to be in ±1: multiply them by 32768"
-    elif peak > 2**19:
-        advice = "these are far larger: divide 32-bit integers by 65536"
-    else:
-        return
-    message = f"kaldi_mf takes samples on the int16 scale, but {advice}"
-    warnings.warn(message, stacklevel=stacklevel + 1)
 
 
 def checked_matrix(values: ArrayLike, what: str) -> Array:
     """Finite float32, frames × channels. `what` names it in an error."""
-    array = _numeric(values, what)
+    array = numeric(values, what)
     if array.ndim != 2:
         raise MfError(f"{what} must be a frames x channels matrix, not of shape {array.shape}")
     with np.errstate(over="ignore"):

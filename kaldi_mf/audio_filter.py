@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, checked_samples
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.options import options_of
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.stream import Stream
 from kaldi_mf.synthesis.channel import ChannelSource, Recording
+from kaldi_mf.synthesis.live import LiveChannel
 from kaldi_mf.synthesis.synthesiser import enhanced_pieces
 
 LOWEST_RATE = 4000
@@ -55,17 +55,21 @@ class AudioFilter:
         ]
         return (np.stack(pieces, axis=1) for pieces in zip(*channels, strict=True))
 
+    def channel(self, rate: float) -> LiveChannel:
+        """A new live channel. The settings must be online."""
+        return LiveChannel(self.pipeline(rate), features=False, audio=True)
+
     def live(self, blocks: Iterable[Array], rate: float, channels: int) -> Iterator[Array]:
         """Each block of samples × channels gives the output that it makes ready."""
-        streams = [Stream(self.pipeline(rate), features=False, audio=True) for _ in range(channels)]
+        running = [self.channel(rate) for _ in range(channels)]
 
         def ready() -> Array:
-            return np.stack([stream.take_audio() for stream in streams], axis=1)
+            return np.stack([channel.take_audio() for channel in running], axis=1)
 
         for block in blocks:
-            for stream, channel in zip(streams, block.T, strict=True):
-                stream.accept_waveform(channel)
+            for channel, samples in zip(running, block.T, strict=True):
+                channel.accept(checked_samples(samples))
             yield ready()
-        for stream in streams:
-            stream.input_finished()
+        for channel in running:
+            channel.finish()
         yield ready()

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kaldi_mf.arrays import Array, checked_matrix, checked_samples, warn_of_scale
+from kaldi_mf.arrays import Array, checked_matrix
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.frontend.outputs import FEATURE_KINDS
 from kaldi_mf.frontend.pitch import append_pitch, split_pitch
+from kaldi_mf.frontend.samples import caller_samples
 from kaldi_mf.frontend.sources import AudioSource, LogMelSource, Source, WithParts
 from kaldi_mf.io.arguments import read_config
 from kaldi_mf.keywords import extractor_keywords, signature_of
@@ -22,6 +23,7 @@ from kaldi_mf.pipeline.run import masked, reconstructed
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
+from kaldi_mf.synthesis.live import LiveChannel
 
 _KEYWORDS = ("features", "config", "clean", "noise", "sample_rate", *ALL_OPTIONS)
 
@@ -109,12 +111,11 @@ class Extractor:
     def enhance(self, samples: ArrayLike, sample_rate: float | None = None) -> Array:
         """Cleaner audio: as many samples, at their own rate and with no delay, as float32."""
         with in_keywords(_KEYWORDS):
-            mono = checked_samples(samples)
-            warn_of_scale(mono, stacklevel=2)
-            rate = self._pipeline.front.options.sample_frequency
-            if sample_rate is not None:
-                rate = ALL_OPTIONS["sample_frequency"].checked("sample_rate", sample_rate)
-            return np.concatenate([*self._audio_filter.blocks(mono[:, None], rate)])[:, 0]
+            audio = caller_samples(samples, sample_rate, "kaldi")
+            rate = (
+                self._pipeline.front.options.sample_frequency if audio.rate is None else audio.rate
+            )
+            return np.concatenate([*self._audio_filter.blocks(audio.values[:, None], rate)])[:, 0]
 
     def stream(self, *, features: bool = True, audio: bool = False) -> Stream:
         """A new stream, which keeps features for `take`, audio for `take_audio`, or both.
@@ -122,19 +123,23 @@ class Extractor:
         All streams of one extractor share its loaded model.
         """
         with in_keywords(_KEYWORDS):
-            return Stream(self._online, features, audio)
+            return Stream(self._online, self._live_filter, features, audio)
 
     @cached_property
     def _audio_filter(self) -> AudioFilter:
         return AudioFilter(replace(self._pipeline.settings, kind="fbank", output=OutputOptions()))
 
     @cached_property
+    def _live_filter(self) -> AudioFilter:
+        return AudioFilter(replace(self._audio_filter.settings, online=True))
+
+    @cached_property
     def _online(self) -> Pipeline:
         pipeline = Pipeline(replace(self._pipeline.settings, online=True))
         # Loads the compiled loops now, so that no live chunk waits for them.
-        rehearsal = Stream(pipeline)
-        rehearsal.accept_waveform(np.zeros(pipeline.front.options.window_size))
-        rehearsal.input_finished()
+        rehearsal = LiveChannel(pipeline, features=True, audio=False)
+        rehearsal.accept(np.zeros(pipeline.front.options.window_size))
+        rehearsal.finish()
         return pipeline
 
     def _source(
@@ -150,11 +155,10 @@ class Extractor:
 
         def one(values: ArrayLike) -> Source:
             if from_audio:
-                return AudioSource(front, values, rate)
+                audio = caller_samples(values, rate, "kaldi", may_be_faint=values is not mixture)
+                return AudioSource(front, audio.values, audio.rate)
             return LogMelSource(front, values, htk_compat)
 
-        if from_audio:
-            warn_of_scale(checked_samples(mixture), stacklevel=3)
         if clean is None:
             return one(mixture)
         return WithParts(one(mixture), one(clean), None if noise is None else one(noise))

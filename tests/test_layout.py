@@ -17,8 +17,8 @@ LAYERS = [
     "reconstruct",
     "pipeline",
     "synthesis training",
-    "stream",
     "audio_filter",
+    "stream",
     "extractor tuning jobs",
     "cli lhotse torch __init__",
 ]

@@ -17,7 +17,7 @@ from lhotse.utils import fastcopy
 from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import AudioFilter, audio_settings
 from kaldi_mf.errors import MfError
-from kaldi_mf.lhotse.configs import INT16_SCALE
+from kaldi_mf.frontend.samples import INT16_SCALE
 from kaldi_mf.lhotse.masks import without_mask
 from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.network.names import DEFAULT, pinned

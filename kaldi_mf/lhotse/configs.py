@@ -9,11 +9,11 @@ from lhotse import FbankConfig, MfccConfig
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import samples_in
+from kaldi_mf.frontend.samples import INT16_SCALE
 from kaldi_mf.network.names import pinned
 from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Settings
 
-INT16_SCALE = 32768.0
 # A config's fields that mean what the options of the same names do.
 _SHARED_FIELDS = (
     "round_to_power_of_two",

@@ -10,13 +10,13 @@ from lhotse import Fbank, FbankConfig, MfccConfig
 from lhotse.features.base import FeatureExtractor, register_extractor
 from lhotse.utils import compute_num_frames_from_samples
 
-from kaldi_mf.arrays import EPSILON, Array, checked_samples
+from kaldi_mf.arrays import EPSILON, Array, numeric
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.mel import empty_filters
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.samples import INT16_SCALE, caller_samples
 from kaldi_mf.frontend.sources import AudioSource
 from kaldi_mf.lhotse.configs import (
-    INT16_SCALE,
     Methods,
     MfFbankConfig,
     MfMfccConfig,
@@ -32,12 +32,11 @@ def _like(original: Any, array: Array) -> Any:
     return torch.from_numpy(array) if isinstance(original, torch.Tensor) else array
 
 
-def _mono(samples: Any) -> Array:
+def _first_channel(samples: Any) -> Any:
     """As in Lhotse's own extractors, of several channels the first is taken."""
-    array = (
-        samples.detach().cpu().numpy() if isinstance(samples, torch.Tensor) else np.asarray(samples)
-    )
-    return checked_samples(array[0] if array.ndim == 2 and len(array) else array)
+    if not isinstance(samples, torch.Tensor | np.ndarray):
+        samples = numeric(samples, "the audio")
+    return samples[0] if samples.ndim == 2 and len(samples) else samples
 
 
 def _unpadded(samples: Array, options: FrontOptions) -> tuple[int, Array]:
@@ -130,11 +129,9 @@ class _Extractor(FeatureExtractor):
 
     def _run(self, samples: Any, sampling_rate: int, want_mask: bool) -> tuple[Pipeline, Result]:
         pipeline = self._pipeline(sampling_rate)
-        mono = _mono(samples)
-        if mono.dtype.kind != "f":
-            raise MfError(f"Lhotse's samples are floats in ±1, but these are {mono.dtype}")
+        mono = caller_samples(_first_channel(samples), sampling_rate, "lhotse")[:]
         with in_config_words(self.config):
-            result = _run_unpadded(pipeline, mono.astype(np.float32) * INT16_SCALE, want_mask)
+            result = _run_unpadded(pipeline, mono, want_mask)
         if not self.config.snip_edges:  # Lhotse rounds a fractional shift when it counts frames.
             frames = compute_num_frames_from_samples(len(mono), self.frame_shift, sampling_rate)
             result = result.rows(slice(frames))
@@ -161,9 +158,12 @@ class _Extractor(FeatureExtractor):
         is_list = isinstance(samples, list | tuple)
         items = list(samples) if is_list or samples.ndim > 1 else [samples]
         if lengths is not None:
-            # Lhotse's own extractors return numpy for a collated batch, and its writers expect it.
-            items = [_mono(item)[: int(size)] for item, size in zip(items, lengths, strict=True)]
+            pairs = zip(items, lengths, strict=True)
+            items = [_first_channel(item)[: int(size)] for item, size in pairs]
         results = [self.extract(item, sampling_rate) for item in items]
+        if lengths is not None:
+            # Lhotse's own extractors return numpy for a collated batch, and its writers expect it.
+            results = [np.asarray(result) for result in results]
         if len(results) == 1:
             return results if is_list or lengths is not None else results[0]
         if len({result.shape for result in results}) != 1:
