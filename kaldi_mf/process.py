@@ -9,6 +9,13 @@ from typing import Any
 
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+# mf-tune adds a folder of this name to its decoder's PATH: queue.pl passes on no other variable.
+TRIAL_MARK = "mf-tune-trial"
+
+
+def in_trial() -> bool:
+    """Whether mf-tune has started this process, on audio that it has enhanced already."""
+    return TRIAL_MARK in map(os.path.basename, os.get_exec_path())
 
 
 def keep_to_one_thread() -> None:

@@ -17,7 +17,7 @@ from kaldi_mf.audio_filter import audio_settings
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.tuning.comparison import interval_text, paired_interval, word_errors
 from kaldi_mf.tuning.enhanced_copy import write_enhanced
-from kaldi_mf.tuning.trials import normalised
+from kaldi_mf.tuning.tokens import normalised
 
 
 def shell(command: str, *arguments: Path) -> str:

@@ -14,6 +14,7 @@ from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.streams import SIGPIPE, ReaderGone, forget_read_ahead
 from kaldi_mf.options import TRUTH, Option, build, option, options_of
+from kaldi_mf.process import in_trial
 from kaldi_mf.progress import LogHandler
 
 Values = dict[str, Any]
@@ -105,6 +106,9 @@ class Tool:
         least = most - self.arguments.count("[")
         if not least <= len(arguments) <= most:
             raise MfError(f"wrong number of arguments ({len(arguments)}). {self.usage()}")
+        if in_trial() and any("strength" in group for group in self.groups.values()):
+            log.info("mf-tune has enhanced this audio, so the strength here is 0")
+            values["strength"] = 0.0
         return self.run(values, arguments)
 
     def __call__(self, argv: Sequence[str]) -> int:

@@ -9,7 +9,8 @@ from kaldi_mf.cli.tool import Tool, Values
 from kaldi_mf.errors import MfError
 from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS
-from kaldi_mf.tuning.comparison import Comparison, interval_text, recommended
+from kaldi_mf.tuning.comparison import FEWEST_UTTERANCES, Comparison, interval_text, recommended
+from kaldi_mf.tuning.tokens import UNITS, normalised, rate_name, tokens
 from kaldi_mf.tuning.trials import Trials
 
 
@@ -22,11 +23,30 @@ class Tuning:
         "", "Keeps the audio and transcripts, to resume from; by default <data-dir>/mf-tune"
     )
     normalise: bool = option(True, "Ignore case and punctuation when counting errors")
+    unit: str = option(
+        "auto",
+        "What an error is counted in; auto is characters for Chinese, Japanese, Thai and other "
+        "scripts without spaces, and words for the rest",
+        choices=UNITS,
+    )
+
+    def tokens(self, line: str) -> list[str]:
+        """Those of a transcript whose errors are counted."""
+        return tokens(normalised(line) if self.normalise else line, self.unit)
 
 
 def _row(one: Comparison) -> str:
-    change = interval_text(one.change) if one.strength else "off"
-    return f"{one.strength:8g}  {one.error_rate:5.1f}  {change}"
+    change = interval_text(one.change) if one.change else "too little data"
+    return f"{one.strength:8g}  {one.error_rate:5.1f}  {change if one.strength else 'off'}"
+
+
+def _advice(comparisons: list[Comparison]) -> str:
+    if best := recommended(comparisons):
+        return f"Use:\n--strength={best:g}"
+    cause = "Nothing beats off beyond chance"
+    if not comparisons[0].change:
+        cause = f"The data is too little to tell: it takes at least {FEWEST_UTTERANCES} utterances"
+    return f"{cause}. Leave it off, or use:\n--strength=0"
 
 
 def run(values: Values, arguments: list[str]) -> int:
@@ -39,12 +59,10 @@ def run(values: Values, arguments: list[str]) -> int:
         raise MfError("--strengths needs a strength above 0")
     settings = audio_settings(values)
     work = Path(own.work_dir) if own.work_dir else Path(data_dir) / "mf-tune"
-    trials = Trials(data_dir, command, work, settings, own.normalise)
+    trials = Trials(data_dir, command, work, settings, own.tokens)
     comparisons = trials.compare(sorted(strengths))
-    print("strength    WER  change, 95 % interval", *map(_row, comparisons), sep="\n")
-    best = recommended(comparisons)
-    print("Use:" if best else "Nothing beats off beyond chance. Leave it off, or use:")
-    print(f"--strength={best:g}", flush=True)
+    heading = f"strength    {rate_name(trials.reference.values(), own.unit)}  change, 95 % interval"
+    print(heading, *map(_row, comparisons), _advice(comparisons), sep="\n", flush=True)
     return 0
 
 

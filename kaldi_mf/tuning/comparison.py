@@ -9,6 +9,8 @@ from kaldi_mf.arrays import Array
 
 _RESAMPLES = 4000
 _BLOCK_CELLS = 2**22
+# With fewer, even a gain on every one has a chance above 5 % (a two-sided sign test).
+FEWEST_UTTERANCES = 6
 
 
 @dataclass(frozen=True)
@@ -17,12 +19,12 @@ class Comparison:
 
     strength: float
     error_rate: float
-    change: tuple[float, float]  # The paired 95 % interval, against strength 0.
+    change: tuple[float, float] | None  # The paired 95 % interval against strength 0, if any.
 
     @property
     def beats_off(self) -> bool:
         """Whether the whole interval lies below zero."""
-        return self.change[1] < 0
+        return self.change is not None and self.change[1] < 0
 
 
 def word_errors(reference: Mapping[str, list[str]], hypotheses: Mapping[str, list[str]]) -> Array:
@@ -59,6 +61,8 @@ def interval_text(interval: tuple[float, float]) -> str:
 def compare(strength: float, errors: Array, errors_off: Array, words: Array) -> Comparison:
     """The arrays have one count for each utterance."""
     error_rate = float(100 * errors.sum() / words.sum())
+    if np.count_nonzero(words) < FEWEST_UTTERANCES:
+        return Comparison(strength, error_rate, None)
     return Comparison(strength, error_rate, paired_interval(errors - errors_off, words))
 
 

@@ -2,55 +2,70 @@
 
 import hashlib
 import json
-import re
 import shutil
-import subprocess
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_mf import __version__
-from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.datadir import DataDir
-from kaldi_mf.io.lines import read_pairs, to_bytes, to_text
+from kaldi_mf.io.lines import read_pairs, to_bytes
+from kaldi_mf.io.streams import naming
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.progress import progress
 from kaldi_mf.tuning.comparison import Comparison, compare, word_errors
+from kaldi_mf.tuning.decoder import check_command, decode
 from kaldi_mf.tuning.enhanced_copy import write_enhanced
 
 _MARK = ".mf-tune"  # In a work directory that is ours to fill.
 
 
-def normalised(line: str) -> str:
-    """In lower case, and with no punctuation but an apostrophe within a word."""
-    line = unicodedata.normalize("NFKC", line).casefold().replace("’", "'")
-    spaced = "".join(" " if unicodedata.category(c)[0] == "P" and c != "'" else c for c in line)
-    return re.sub(r"(?<!\w)'|'(?!\w)", " ", spaced)
+@contextmanager
+def _claimed(work: Path) -> Iterator[None]:
+    """Makes the work directory, and keeps other runs out of it."""
+    import fcntl
+
+    if work.exists() and any(work.iterdir()) and not (work / _MARK).exists():
+        raise MfError(f"{work} holds other files; name a new --work-dir")
+    work.mkdir(parents=True, exist_ok=True)
+    with (work / _MARK).open("a") as mark:
+        try:
+            fcntl.flock(mark, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise MfError(f"another mf-tune is using {work}; name another --work-dir") from None
+        except OSError as error:  # Some network file systems have no locks.
+            log.warning("cannot lock %s (%s); start no second run there", work, error.strerror)
+        yield
 
 
 class Trials:
     """A trial's transcripts are kept under a digest of all that made them, and reused."""
 
     def __init__(
-        self, data_dir: str, command: str, work: Path, settings: Settings, normalise: bool
+        self,
+        data_dir: str,
+        command: str,
+        work: Path,
+        settings: Settings,
+        tokens: Callable[[str], list[str]],
     ) -> None:
         self.data = DataDir(data_dir)
         if not any(self.data.text.values()):
             raise MfError(f"{data_dir} has no transcripts; they belong in its file 'text'")
-        if work.exists() and any(work.iterdir()) and not (work / _MARK).exists():
-            raise MfError(f"{work} holds other files; name a new --work-dir")
+        check_command(command)
         self.command = command
         self.work = work.absolute()
         self.settings = settings
-        self.normalise = normalise
+        self.tokens = tokens
         self.digest, self.keys = self._survey()
-        self.work.mkdir(parents=True, exist_ok=True)
-        (self.work / _MARK).touch()
+        self.reference = self._words(self.data.text)
+        if not any(self.reference.values()):
+            raise MfError(f"no utterance of {data_dir} has both audio and words")
 
     def _survey(self) -> tuple[str, list[str]]:
         """The digest, and the utterances that have both audio and a transcript."""
@@ -66,55 +81,40 @@ class Trials:
                 digest.update(audio.samples.tobytes())
             else:
                 log.warning("key %s has no transcript; skipped", key)
-        if not any(self.data.text[key] for key in keys):
-            raise MfError(f"no utterance of {self.data.path} has both audio and words")
         return digest.hexdigest()[:12], keys
 
-    def _decode(self, folder: Path, transcripts: Path, strength: float) -> None:
-        log_file = transcripts.with_suffix(".log")
-        with log_file.open("wb") as errors:
-            # The folder is an argument, so nothing in its name is read as shell code.
-            arguments = ["sh", "-c", self.command, "mf-tune", str(folder)]
-            done = subprocess.run(
-                arguments, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
-            )
-        printed = {to_text(line.split()[0]) for line in done.stdout.splitlines() if line.split()}
-        if done.returncode or printed.isdisjoint(self.keys):
-            said = to_text(log_file.read_bytes()).strip().rpartition("\n")[2][-200:]
-            fault = f"exited with status {done.returncode}"
-            if not done.returncode:
-                fault = "printed no line that starts with a key"
-            raise MfError(
-                f"at strength {strength:g} the decoding command {fault}"
-                f"{f' ({said})' if said else ''}; see {log_file}"
-            )
-        with whole_file(transcripts) as file:
-            file.write(done.stdout)
-
     def _words(self, table: Mapping[str, str]) -> dict[str, list[str]]:
-        prepared = normalised if self.normalise else str
-        return {key: prepared(table[key]).split() for key in self.keys if key in table}
+        return {key: self.tokens(table[key]) for key in self.keys if key in table}
 
-    def _errors(self, strength: float, reference: Mapping[str, list[str]]) -> Array:
-        transcripts = self.work / f"{self.digest}-{strength!r}.txt"
+    def _hypotheses(self, strength: float) -> dict[str, list[str]]:
+        folder = self.work / f"{self.digest}-{strength!r}"
+        transcripts = Path(f"{folder}.txt")
         if transcripts.exists():
             log.info("Strength %g was decoded before; using %s", strength, transcripts)
         else:
-            folder = transcripts.with_suffix("")
             settings = replace(self.settings, strength=strength)
             write_enhanced(self.data, set(self.keys), settings, folder)
             log.info("Decoding at strength %g", strength)
-            self._decode(folder, transcripts, strength)
+            with naming(f"strength {strength:g}"):
+                output = decode(self.command, folder, self.keys, Path(f"{folder}.log"))
+            with whole_file(transcripts) as file:
+                file.write(output)
             shutil.rmtree(folder)
         hypotheses = self._words(dict(read_pairs(str(transcripts))))
-        if missing := len(reference) - len(hypotheses):
+        if missing := len(self.reference) - len(hypotheses):
             log.warning("at strength %g, %d utterances have no line: all errors", strength, missing)
-        return word_errors(reference, hypotheses)
+        return hypotheses
 
     def compare(self, strengths: Sequence[float]) -> list[Comparison]:
         """Off first, and then each strength."""
-        reference = self._words(self.data.text)
-        words = np.array([len(line) for line in reference.values()])
         tried = [0.0, *strengths]
-        errors = {s: self._errors(s, reference) for s in progress(tried, "strengths", unit="trial")}
-        return [compare(strength, errors[strength], errors[0], words) for strength in tried]
+        with _claimed(self.work):
+            heard = [self._hypotheses(one) for one in progress(tried, "strengths", unit="trial")]
+        errors = [word_errors(self.reference, hypotheses) for hypotheses in heard]
+        if errors[0].any() and all(hypotheses == heard[0] for hypotheses in heard):
+            log.warning("every trial gave the same words; does the command read the audio in $1?")
+        words = np.array([len(line) for line in self.reference.values()])
+        return [
+            compare(one, counts, errors[0], words)
+            for one, counts in zip(tried, errors, strict=True)
+        ]

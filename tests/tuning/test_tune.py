@@ -1,14 +1,18 @@
+import os
 import re
+import select
 import shlex
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, TOY, noisy_speech, shell, write_wav
+from support import ENV, ROOT, TOY, noisy_speech, read_ark, shell, write_wav
 
 from kaldi_mf.tuning.comparison import Comparison, paired_interval, recommended
-from kaldi_mf.tuning.trials import normalised
+from kaldi_mf.tuning.tokens import normalised, tokens
 
 # It mishears each file whose power is outside a range, and notes that it ran.
 DECODER = """
@@ -58,12 +62,75 @@ def test_it_recommends_off_when_nothing_helps(mf, command):
 
 
 def test_faults_get_one_line(mf, command):
-    mf.refuses("tune", "data", "echo one >&2; echo broke >&2; exit 3", saying=["status 3", "broke"])
-    mf.refuses("tune", "data", "echo hello", saying="no line that starts with a key")
-    mf.refuses("tune", "--work-dir=.", "data", "true", saying="holds other files")
-    mf.refuses("tune", "--strengths=2", "data", "true", saying="--strengths")
+    mf.refuses("tune", "--work-dir=.", "data", command, saying="holds other files")
+    mf.refuses("tune", "--strengths=2", "data", command, saying="--strengths")
     Path("data/text").unlink()
-    mf.refuses("tune", "data", "true", saying="no transcripts")
+    mf.refuses("tune", "data", command, saying="no transcripts")
+
+
+@pytest.mark.parametrize(
+    ("decoder", "cause"),
+    [
+        ("echo one >&2; echo broke >&2; exit 3 $1", ["status 3", "broke"]),
+        ("echo hello $1", "no line that starts with a key"),
+        ("head -3 $1/text", "no line for 3 of 6 keys"),
+        ("cat $1/text; tail -1 $1/text", "more than once"),
+        ("cat data/text", "no $1"),
+    ],
+)
+def test_a_broken_decoder_gives_no_advice_and_nothing_is_kept(mf, command, decoder, cause):
+    mf.refuses("tune", "data", decoder, saying=cause)
+    assert not list(Path("data").glob("mf-tune/*.txt"))
+
+
+def test_a_lost_utterance_counts_as_errors_and_equal_trials_are_warned_of(mf, command):
+    assert printed(mf, "data", "head -5 $1/text")[1].split()[1] == "16.7"
+    assert "same words" in mf("tune", "--strengths=1", "data", "head -5 $1/text")
+
+
+def test_one_utterance_is_too_little(mf, command):
+    Path("data/text").write_text(Path("data/text").read_text().splitlines()[0])
+    lines = printed(mf, "data", f"{command} 0 250")
+    assert "too little" in lines[2] and "too little" in lines[-2] and lines[-1] == "--strength=0"
+
+
+@pytest.mark.parametrize(
+    ("flags", "name", "rate"), [([], "CER", "25.0"), (["--unit=word"], "WER", "100.0")]
+)
+def test_chinese_is_scored_by_character(mf, command, flags, name, rate):
+    text = Path("data/text")
+    text.write_text(text.read_text().replace("YES IT'S SO", "今天很好。"))
+    lines = printed(mf, *flags, "data", "sed s/好/冷/ $1/text")
+    assert name in lines[0] and lines[1].split()[1] == rate
+
+
+def test_words_stay_whole_among_characters():
+    assert tokens("私はkaldi を使う 한국어", "auto") == [*"私は", "kaldi", *"を使う", "한국어"]
+    assert tokens("ab c", "character") == ["a", "b", "c"]
+
+
+def test_the_stand_ins_do_not_enhance_a_trial_again(mf, command, monkeypatch):
+    monkeypatch.setenv("PATH", ENV["PATH"])
+    job = "PATH=$(mf-kaldi-path):$PATH; compute-fbank-feats scp:$0/wav.scp ark:seen.ark"
+    # A grid engine hands a job little but PATH.
+    decoder = f"env -i PATH=\"$PATH\" PYTHONPATH={ROOT} sh -c '{job}' $1; cp $1/audio/000000.wav ."
+    mf("tune", "--strengths=1", "data", f"{decoder}; cat $1/text")
+    Path("wav.scp").write_text("a 000000.wav")
+    plain = mf.matrices("compute-fbank-feats", "--reconstruct=none", "scp:wav.scp")["a"]
+    np.testing.assert_allclose(next(iter(read_ark("seen.ark").values())), plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_second_run_is_refused_and_a_stopped_one_leaves_no_child(mf, command, stop):
+    os.mkfifo("alive")
+    decoder = ": $1; (trap '' TERM INT; echo up; exec sleep 100) > alive & wait"
+    arguments = ["mf-tune", "data", decoder]
+    with subprocess.Popen(arguments, env=ENV) as first, open("alive") as alive:
+        assert alive.readline() == "up\n"
+        mf.refuses("tune", "data", command, saying="another mf-tune")
+        first.send_signal(stop)
+        # The pipe ends when its last writer has gone.
+        assert select.select([alive], [], [], 60)[0] and not alive.read()
 
 
 def test_the_interval_is_that_of_a_mean(rng):
