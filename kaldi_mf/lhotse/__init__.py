@@ -3,6 +3,7 @@
 The core never imports it.
 """
 
+from kaldi_mf.lhotse import kaldi_export  # noqa: F401
 from kaldi_mf.lhotse.audio import enhance
 from kaldi_mf.lhotse.configs import MfFbankConfig, MfMfccConfig
 from kaldi_mf.lhotse.extractors import MfFbank, MfMfcc

@@ -4,7 +4,6 @@ import os
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -18,7 +17,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import AudioFilter, audio_settings
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.samples import INT16_SCALE
-from kaldi_mf.lhotse.masks import without_mask
+from kaldi_mf.lhotse.stale_masks import is_mixture, without_mask
 from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.network.names import DEFAULT, pinned
 from kaldi_mf.options import checked_values, in_keywords
@@ -64,9 +63,7 @@ def _enhanced_cut(cut: Cut, strength: float, mask_model: str) -> Cut:
     if isinstance(cut, PaddingCut):
         return cut
     if isinstance(cut, MixedCut):
-        sounding = [track for track in cut.tracks if not isinstance(track.cut, PaddingCut)]
-        spans = sorted((track.offset, track.offset + track.cut.duration) for track in sounding)
-        if any(start < end - 1e-3 for (_, end), (start, _) in pairwise(spans)):
+        if is_mixture(cut):
             raise MfError(
                 f"{cut.id} is a mixture, whose tracks Lhotse would enhance before adding them; "
                 "use kaldi_mf.torch.Enhancer on its features, or call save_audios() first"

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, TOY, noisy_speech, optional, shell, toy_speech, write_wav
+from support import DATA, ENV, ROOT, TOY, noisy_speech, optional, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
+from kaldi_mf.io.datadir import DataDir
 
 lhotse, torch = optional("lhotse"), optional("torch")
 ours = optional("kaldi_mf.lhotse")
@@ -157,23 +158,6 @@ def test_noise_is_removed_beside_an_empty_filter():
     assert np.abs(found - clean).mean() < 0.7 * np.abs(noisy - clean).mean()
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda cut: cut.perturb_speed(1.1),
-        lambda cut: cut.perturb_tempo(0.9),
-        lambda cut: cut.reverb_rir(),
-        lambda cut: cut.pad(duration=5).perturb_speed(0.9).tracks[0].cut,
-    ],
-)
-def test_no_stale_mask_is_returned(cuts, tmp_path, change):
-    ours.attach_masks([cuts[0]], MfFbank(), tmp_path / "m").to_file(tmp_path / "cuts.jsonl")
-    (cut,) = lhotse.CutSet.from_file(tmp_path / "cuts.jsonl")
-    with pytest.warns(UserWarning, match="mask is dropped"):
-        assert not change(cut).has_custom("mask")
-    assert np.array_equal(cut.perturb_volume(2).load_mask(), cut.load_mask())
-
-
 def test_storing_with_several_jobs(cuts, tmp_path):
     assert_stored_as_computed(
         cuts.compute_and_store_features(MfFbank(), tmp_path, num_jobs=2), MfFbank()
@@ -280,3 +264,18 @@ def test_dask_survives_a_killed_worker(cuts, tmp_path):
         )
     assert (tmp_path / "killed").exists() and sorted(stored.ids) == sorted(cuts.ids)
     assert_stored_as_computed(stored, MfFbank())
+
+
+@pytest.mark.parametrize("kind", ["file", "command"])
+def test_kaldi_reads_enhanced_audio_from_an_export(mf, monkeypatch, kind):
+    monkeypatch.setenv("PATH", ENV["PATH"])
+    recording = lhotse.Recording.from_file(write_wav("it's a.wav", AUDIO * 32768))
+    recording.id = "a"
+    if kind == "command":
+        recording.sources = [lhotse.AudioSource("command", [0], "cat it*.wav")]
+    ours.enhance(lhotse.RecordingSet([recording]), strength=0.8).to_file("recordings.jsonl")
+    recordings = lhotse.load_manifest("recordings.jsonl")
+    segment = lhotse.SupervisionSegment("a", "a", 0, recording.duration, text="a", speaker="a")
+    lhotse.kaldi.export_to_kaldi(recordings, lhotse.SupervisionSet([segment]), "data")
+    ((_, audio),) = DataDir("data")
+    np.testing.assert_allclose(audio.samples.T, 32768 * recordings[0].load_audio(), atol=0.51)
