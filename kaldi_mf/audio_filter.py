@@ -1,6 +1,8 @@
 """Audio in and audio out, at any rate and with any number of channels."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,8 @@ import numpy as np
 from kaldi_mf.arrays import Array, checked_samples
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import OutputOptions
-from kaldi_mf.options import options_of
-from kaldi_mf.pipeline.settings import Settings
+from kaldi_mf.options import checked_values, options_of
+from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.synthesis.channel import ChannelSource, Recording
 from kaldi_mf.synthesis.live import LiveChannel
@@ -73,3 +75,15 @@ class AudioFilter:
         for channel in running:
             channel.finish()
         yield ready()
+
+
+@lru_cache(maxsize=8)
+def _loaded_filter(model_time: float | None, **values: Any) -> AudioFilter:
+    return AudioFilter(audio_settings(values))
+
+
+def shared_filter(**options: Any) -> AudioFilter:
+    """For a caller's keywords. The same ones give the same filter, so its model loads once."""
+    values = checked_values(options, ALL_OPTIONS)
+    path = values.get("mask_model", "")
+    return _loaded_filter(os.path.getmtime(path) if os.path.isfile(path) else None, **values)

@@ -18,7 +18,7 @@ LAYERS = [
     "pipeline",
     "synthesis training",
     "audio_filter",
-    "stream",
+    "stream live_filter whole_audio",
     "extractor tuning jobs",
     "cli lhotse torch __init__",
 ]

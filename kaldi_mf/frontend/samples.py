@@ -41,8 +41,12 @@ class Samples:
     def __getitem__(self, rows: slice) -> Array:
         return self.values[rows].astype(np.float32) * np.float32(self.step)
 
+    def precise(self, rows: slice) -> Array:
+        """The same slice as float64, which holds any of the caller's numbers exactly."""
+        return self.values[rows].astype(np.float64) * self.step
+
     def in_own_numbers(self, samples: Array) -> Array:
-        """From the int16 scale to the scale and dtype of `values`."""
+        """From float64 on the int16 scale to the scale and dtype of `values`."""
         numbers = samples / self.step
         if self.values.dtype.kind == "i":
             limits = np.iinfo(self.values.dtype)
@@ -139,7 +143,8 @@ def caller_samples(
     hertz = None if rate is None else checked_rate(rate)
     if advice := _scale_advice(array, scale, may_be_faint):
         _warn_caller(f"kaldi_mf takes samples {advice}")
-    if array.ndim == 2 and shape[0] < shape[1]:  # As librosa and torchaudio have it.
+    # Channels come first in librosa and torchaudio. An empty axis can only be time.
+    if array.ndim == 2 and shape[0] and not 0 < shape[1] <= shape[0]:
         return Samples(array.T, step, hertz, lambda values: contain(values.T))
     if channels and array.ndim == 1:
         return Samples(array[:, None], step, hertz, lambda values: contain(values[:, 0]))

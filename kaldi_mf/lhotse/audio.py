@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from lhotse.cut.data import DataCut
 from lhotse.utils import fastcopy
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.audio_filter import AudioFilter, audio_settings
+from kaldi_mf.audio_filter import shared_filter
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.samples import INT16_SCALE
 from kaldi_mf.lhotse.stale_masks import is_mixture, without_mask
@@ -24,11 +24,6 @@ from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
 Manifest = TypeVar("Manifest", Recording, RecordingSet, Cut, CutSet)
-
-
-@lru_cache(maxsize=8)
-def _audio_filter(strength: float, mask_model: str) -> AudioFilter:
-    return AudioFilter(audio_settings({"strength": strength, "mask_model": mask_model}))
 
 
 @dataclass
@@ -42,8 +37,8 @@ class MfEnhance(AudioTransform):
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
         """Channels × samples, in ±1."""
         by_sample = np.atleast_2d(samples).T * np.float32(INT16_SCALE)
-        audio_filter = _audio_filter(self.strength, self.mask_model)
         with in_keywords(ALL_OPTIONS):
+            audio_filter = shared_filter(strength=self.strength, mask_model=self.mask_model)
             enhanced = np.concatenate([*audio_filter.blocks(by_sample, self.sampling_rate)])
         return np.ascontiguousarray(enhanced.T / np.float32(INT16_SCALE)).reshape(samples.shape)
 

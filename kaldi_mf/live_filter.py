@@ -1,0 +1,103 @@
+"""A live filter that gives a chunk back for each chunk."""
+
+import os
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.audio_filter import AudioFilter, shared_filter
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_rate
+from kaldi_mf.network.architecture import GENTLE
+from kaldi_mf.options import in_keywords
+from kaldi_mf.pipeline.settings import ALL_OPTIONS
+
+Chunk = TypeVar("Chunk")
+
+_REHEARSED_FRAMES = 32  # More than any live network's stride and lookahead.
+
+
+@lru_cache(maxsize=32)
+def _rehearsed_delay(audio_filter: AudioFilter, rate: float) -> int:
+    """The most samples that a channel holds back. Running one also loads the compiled loops."""
+    options = audio_filter.pipeline(rate).front.options
+    channel = audio_filter.channel(rate)
+    held = most = 0
+    # Each chunk ends one sample short of a frame, which is when the most is held.
+    for size in [options.window_size - 1] + [options.window_shift] * _REHEARSED_FRAMES:
+        channel.accept(np.zeros(size, np.float32))
+        held += size - len(channel.take_audio())
+        most = max(most, held)
+    channel.finish()
+    return most
+
+
+class Filter:
+    """Takes the noise out of one live channel, at `rate` Hz.
+
+    strength     0 only delays the audio, and 1 removes the most noise and reverberation
+    mask_model   a built-in network's name, or a file from mf-adapt --online=true
+
+    The output does not depend on the sizes of the chunks. Filters share their loaded model.
+    Use each from one thread at a time; different filters may run side by side.
+    """
+
+    _input: Array
+    _output: Array
+
+    def __init__(
+        self, rate: float, *, strength: float = GENTLE, mask_model: str | os.PathLike[str] = ""
+    ) -> None:
+        with in_keywords(ALL_OPTIONS):
+            self._rate = checked_rate(rate, "rate")
+            self._audio_filter = shared_filter(
+                online=True, strength=strength, mask_model=mask_model
+            )
+            self._delay = _rehearsed_delay(self._audio_filter, self._rate)
+        self._start()
+
+    @property
+    def delay(self) -> int:
+        """By how many samples the output is late. It never changes."""
+        return self._delay
+
+    def process(self, chunk: Chunk) -> Chunk:
+        """As many samples as `chunk` has, of the same type and shape, `delay` samples late.
+
+        It holds floats in ±1, int16, or bytes of 16-bit PCM. A refused chunk changes nothing.
+        """
+        samples = self._checked(chunk)
+        if samples.shape[1] != 1:
+            raise MfError(
+                f"a Filter takes one channel, but this chunk has {samples.shape[1]}; "
+                "make a Filter for each"
+            )
+        self._last = samples
+        self._input = np.concatenate([self._input, samples.precise(slice(None))[:, 0]])
+        self._channel.accept(samples[:][:, 0])
+        return self._release(samples.shape[0], samples)
+
+    def flush(self) -> Any:
+        """The last `delay` samples, in the last chunk's type. The next chunk starts a new call."""
+        self._channel.finish()
+        rest = self._release(self._delay, self._last)
+        self._start()
+        return rest
+
+    def _start(self) -> None:
+        self._channel = self._audio_filter.channel(self._rate)
+        self._checked = ChunkChecker("typed", channels=True)
+        self._last = self._checked(np.zeros(0, np.float32))
+        # Both start at the next sample to go out, and are on the int16 scale.
+        self._input = np.zeros(self._delay)
+        self._output = np.zeros(self._delay, np.float32)
+
+    def _release(self, count: int, like: Samples) -> Any:
+        output = np.concatenate([self._output, self._channel.take_audio()])
+        noisy = self._input[:count]
+        # Only the change is float32, so finer samples keep their low bits.
+        enhanced = noisy + (output[:count] - noisy.astype(np.float32))
+        self._input, self._output = self._input[count:], output[count:]
+        return like.wrap(like.in_own_numbers(enhanced[:, None]))

@@ -1,0 +1,42 @@
+"""One call that takes the noise out of a whole recording."""
+
+import os
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_mf.audio_filter import shared_filter
+from kaldi_mf.frontend.samples import caller_samples, checked_rate
+from kaldi_mf.network.architecture import GENTLE
+from kaldi_mf.options import in_keywords
+from kaldi_mf.pipeline.settings import ALL_OPTIONS
+
+Audio = TypeVar("Audio")
+
+
+def enhance(
+    audio: Audio,
+    rate: float,
+    *,
+    strength: float = GENTLE,
+    mask_model: str | os.PathLike[str] = "",
+) -> Audio:
+    """Audio with less noise, in the same type and shape and with no delay, as from mf-enhance.
+
+    audio        floats in ±1, int16 or int32, in an array or a tensor; or bytes of 16-bit PCM.
+                 With two axes, the longer one is time, and each channel is enhanced alone
+    rate         its sample rate in Hz
+    strength     0 changes nothing, and 1 removes the most noise and reverberation
+    mask_model   a built-in network's name, or a file from mf-adapt
+    """
+    with in_keywords(ALL_OPTIONS):
+        hertz = checked_rate(rate, "rate")
+        samples = caller_samples(audio, hertz, "typed", channels=True)
+        enhanced = np.empty_like(samples.values)
+        done = 0
+        for block in shared_filter(strength=strength, mask_model=mask_model).blocks(samples, hertz):
+            rows = slice(done, done + len(block))
+            # Only the change is float32, so finer samples keep their low bits.
+            enhanced[rows] = samples.in_own_numbers(samples.precise(rows) + (block - samples[rows]))
+            done = rows.stop
+    return samples.wrap(enhanced)
