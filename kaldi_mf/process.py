@@ -47,7 +47,7 @@ def occupy_closed_streams() -> None:
 
 
 def stop_on_signals() -> None:
-    """Ctrl-C and SIGTERM unwind the stack, so that files are left sound."""
+    """Ctrl-C, SIGTERM and a closed terminal unwind the stack, so that files are left sound."""
 
     def signal_again(unraisable: Any) -> None:
         """Python drops an exception that is raised in a destructor or in a callback from C."""
@@ -59,5 +59,10 @@ def stop_on_signals() -> None:
         later.daemon = True
         later.start()
 
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    def leave(number: int, frame: Any) -> None:
+        sys.exit(128 + number)
+
+    signal.signal(signal.SIGTERM, leave)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, leave)
     sys.unraisablehook = signal_again

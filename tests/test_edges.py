@@ -27,9 +27,9 @@ from kaldi_mf.frontend.pitch import split_pitch
 from kaldi_mf.frontend.resample import at_front_rate
 from kaldi_mf.frontend.sources import LogMelSource
 from kaldi_mf.io.audio import Audio, read_audio
-from kaldi_mf.io.audio.blocks import BlockReader
+from kaldi_mf.io.audio.reading import BlockReader
 from kaldi_mf.io.audio.wav import read_wav_header
-from kaldi_mf.io.audio.writing import INT16, encode_wav, write_recording
+from kaldi_mf.io.audio.writing import Layout, encode_wav, write_recording
 from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.io.lines import check_key, read_lines
@@ -266,7 +266,7 @@ def test_a_failure_to_write_names_the_file():
 
 
 def test_a_file_of_unknown_length_gets_its_true_one():
-    write_recording("a.wav", [np.ones((3, 1)), np.ones((4, 1))], 8000, None, 1, INT16)
+    write_recording("a.wav", [np.ones((3, 1)), np.ones((4, 1))], Layout(8000, 1))
     assert Path("a.wav").read_bytes() == encode_wav(np.ones(7), 8000)
 
 
@@ -276,13 +276,13 @@ def flac(frames, channels):
     return io.BytesIO(content.getvalue())
 
 
-def test_audio_that_is_decoded_whole_is_handed_on_a_megabyte_at_a_time():
+def test_decoded_audio_is_handed_on_a_megabyte_at_a_time():
     sizes = [block.size for block in BlockReader(flac(300000, 2), "a.flac")]
     assert sum(sizes) == 600000 and max(sizes) == 2**18 + 2
 
 
 def test_the_limit_on_samples_counts_every_channel(monkeypatch):
-    monkeypatch.setattr("kaldi_mf.io.audio.decoding.MAX_SAMPLES", 1000)
+    monkeypatch.setattr("kaldi_mf.io.audio.recording.MAX_SAMPLES", 1000)
     assert read_audio(flac(500, 2), alone=True).samples.size == 1000
     with pytest.raises(MfError, match="claims 501 samples"):
         read_audio(flac(501, 2), alone=True)

@@ -1,41 +1,118 @@
 """mf-enhance"""
 
-from dataclasses import replace
+import hashlib
+import os
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+from kaldi_mf import __version__
 from kaldi_mf.audio_filter import AudioFilter, audio_settings
-from kaldi_mf.cli.inputs import CONF_OPTIONS, JOBS, SEGMENTS, Jobs
+from kaldi_mf.cli.inputs import AUDIO_OPTIONS, CONF_OPTIONS, JOBS, SEGMENTS, Jobs
 from kaldi_mf.cli.tool import Tool, Values, finish
-from kaldi_mf.errors import MfError
+from kaldi_mf.errors import MfError, log
+from kaldi_mf.io.audio.pcm import RAW_FORMATS
+from kaldi_mf.io.audio.pieces import RawLayout
+from kaldi_mf.io.audio.writing import container_for
 from kaldi_mf.io.clashes import is_specifier, refuse_clashes
 from kaldi_mf.io.tables.segments import utterance_table
 from kaldi_mf.io.tables.writer import TableWriter
-from kaldi_mf.jobs.enhancement import enhance_file, enhance_table
+from kaldi_mf.jobs.enhancement import Enhancement
 from kaldi_mf.jobs.inputs import AudioOptions
+from kaldi_mf.jobs.mirror import mirror, stamp
+from kaldi_mf.jobs.report import Meter, Report
 from kaldi_mf.network.architecture import GENTLE
-from kaldi_mf.options import build
+from kaldi_mf.options import build, only, option, options_of
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 
 _STRENGTH = {"strength": replace(ALL_OPTIONS["strength"], default=GENTLE)}
+_CHANNEL = {
+    "channel": replace(AUDIO_OPTIONS["channel"], help="The only channel to keep; -1 keeps all")
+}
+_RATE = {
+    "sample_frequency": replace(
+        ALL_OPTIONS["sample_frequency"], help="Sample rate of raw input, in Hz", default_text="none"
+    )
+}
+
+
+@dataclass(frozen=True)
+class _Options:
+    report: str = option("", "Write each recording's measures to this file: .csv, or JSON lines")
+    raw: str = option(
+        "none", "Encoding of samples with no header, in and out", choices=("none", *RAW_FORMATS)
+    )
+    raw_channels: int = option(1, "Channels of raw input", low=1, high=1024)
+
+
+def _enhancement(values: Values) -> Enhancement:
+    options = build(_Options, values)
+    audio = build(AudioOptions, values)
+    audio_filter = AudioFilter(audio_settings({"strength": GENTLE} | values))
+    raw = None
+    if options.raw != "none":
+        rate = round(values.get("sample_frequency", 0))
+        raw = RawLayout(RAW_FORMATS[options.raw], rate, options.raw_channels)
+    meter = Meter(audio_filter) if options.report else None
+    return Enhancement(audio_filter, meter, audio.channel, audio.min_duration, raw)
+
+
+def _fingerprint(values: Values, enhancement: Enhancement) -> str:
+    """Changes with whatever may change an output: the options, the models and the release."""
+    deciding = ALL_OPTIONS | _STRENGTH | AUDIO_OPTIONS | options_of(_Options)
+    del deciding["report"]
+    chosen = {name: values.get(name, spec.default) for name, spec in deciding.items()}
+    files = enhancement.audio_filter.settings.files
+    described = [__version__, sorted(chosen.items()), stamp(files.prior), stamp(files.mask_model)]
+    return hashlib.sha256(ascii(described).encode()).hexdigest()[:16]
+
+
+def _run_on_folder(
+    values: Values, enhancement: Enhancement, source: str, target: str, report: Report
+) -> int:
+    if target == "-" or target.startswith("|"):
+        raise MfError(f"{source} is a folder, so the output must be one too")
+    enhancement.audio_filter.pipeline(16000)  # A bad model is one error, not one for each file.
+    tally = mirror(
+        enhancement,
+        Path(source),
+        Path(target),
+        options=_fingerprint(values, enhancement),
+        also_read=enhancement.audio_filter.settings.files.paths(),
+        processes=build(Jobs, values).nj,
+        report=report,
+    )
+    log.info(
+        "Done %d recordings; %d up to date, %d skipped, %d failed.",
+        *(tally.done, tally.current, tally.skipped, tally.failed),
+    )
+    return 1 if tally.failed or not tally.done + tally.current else 0
 
 
 def run(values: Values, arguments: list[str]) -> int:
-    """Enhances a table or a file."""
+    """Enhances a table, a folder or a file."""
     source, target = arguments
     if is_specifier(source) != is_specifier(target):
         raise MfError("give two tables, such as scp:wav.scp and ark:out.ark, or two audio files")
-    audio_filter = AudioFilter(audio_settings({"strength": GENTLE} | values))
+    enhancement = _enhancement(values)
     segments = build(AudioOptions, values).segments
-    read = [source, segments, *audio_filter.settings.files.paths()]
-    if is_specifier(source):
-        table = utterance_table(source, segments)
-        writer = TableWriter(target)
-        refuse_clashes(read, writer.targets)
-        done = enhance_table(audio_filter, table, writer, build(Jobs, values).nj)
-        return finish(done, table.seen)
-    if segments:
-        raise MfError("--segments needs tables, such as scp:wav.scp and ark:out.ark")
-    refuse_clashes(read, [target])
-    enhance_file(audio_filter, source, target)
+    read = [source, segments, *enhancement.audio_filter.settings.files.paths()]
+    with closing(Report(build(_Options, values).report)) as report:
+        if is_specifier(source):
+            if enhancement.raw:
+                raise MfError("--raw needs files or pipes: a table holds WAV")
+            table = utterance_table(source, segments)
+            writer = TableWriter(target)
+            refuse_clashes(read, [*writer.targets, report.place])
+            done = enhancement.table(table, writer, build(Jobs, values).nj, report)
+            return finish(done, table.seen)
+        if segments:
+            raise MfError("--segments needs tables, such as scp:wav.scp and ark:out.ark")
+        if source != "-" and os.path.isdir(source):
+            return _run_on_folder(values, enhancement, source, target, report)
+        container_for(target, raw=enhancement.raw is not None)
+        refuse_clashes(read, [target, report.place])
+        enhancement.stream(source, target, report)
     return 0
 
 
@@ -43,13 +120,17 @@ main = Tool(
     "mf-enhance",
     """
     Take noise out of audio, for a recogniser that makes its own features. The arguments are two
-    tables, as for wav-copy, or two files with - for a pipe. The output is WAV, with the input's
-    rate, channels and number of samples. --online=true makes it a live filter. A model from
-    mf-adapt needs the --config that it was adapted with.
+    files (- is a pipe), two folders, or two tables as for wav-copy. The output is WAV, or FLAC by
+    its name, with the input's rate, channels and number of samples. --online=true makes it a live
+    filter. A model from mf-adapt needs the --config that it was adapted with.
     """,
-    "<wav-rspecifier|wav-in> <wav-wspecifier|wav-out>",
+    "<audio-in|folder|wav-rspecifier> <audio-out|folder|wav-wspecifier>",
     {
-        "Options": _STRENGTH | SEGMENTS | JOBS,
+        "Options": _STRENGTH | only(options_of(_Options), "report") | SEGMENTS | JOBS,
+        "Input options": only(options_of(_Options), "raw", "raw_channels")
+        | _RATE
+        | _CHANNEL
+        | only(AUDIO_OPTIONS, "min_duration"),
         "Reconstruction options": RECONSTRUCTION_OPTIONS,
         "Mask options": MASK_OPTIONS,
     },

@@ -4,6 +4,8 @@ import os
 import re
 import stat
 from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
 
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.lines import read_pairs
@@ -88,15 +90,18 @@ def _files_replaced(outputs: Iterable[str]) -> dict[Identity, str]:
     return replaced
 
 
-def refuse_clashes(inputs: Iterable[str], outputs: Iterable[str]) -> None:
+def refuse_clashes(
+    inputs: Iterable[str], outputs: Iterable[str], paths: Iterable[Path] = ()
+) -> None:
     """Inputs are specifiers or names; outputs are names. Call it before any input is read.
 
+    `paths` are inputs that are only paths, whatever their names look like.
     If an output exists, a script that comes through a pipe is read to its end here.
     """
-    replaced = _files_replaced(outputs)
+    replaced = _files_replaced(filter(None, outputs))
     if not replaced:
         return
-    for source in filter(None, inputs):
-        for file in set(_files_read(source)):
-            if (identity := _identity(file)) and identity in replaced:
-                raise MfError(f"{replaced[identity]} is both an input and an output; rename one")
+    named = (file for source in filter(None, inputs) for file in set(_files_read(source)))
+    for file in chain(named, map(str, paths)):
+        if (identity := _identity(file)) and identity in replaced:
+            raise MfError(f"{replaced[identity]} is both an input and an output; rename one")

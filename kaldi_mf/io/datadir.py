@@ -9,16 +9,15 @@ from pathlib import Path
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError
 from kaldi_mf.io.audio import Audio, load_audio
+from kaldi_mf.io.audio.folders import has_audio_suffix
 from kaldi_mf.io.lines import read_lines, read_map, to_bytes
 from kaldi_mf.io.tables.segments import utterance_table
-
-_AUDIO_SUFFIXES = {".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
 
 
 def audio_files(folder: str | Path) -> list[Path]:
     """Those in a folder and below it, sorted, without hidden ones."""
     found = Path(folder).rglob("[!.]*")
-    paths = sorted(path for path in found if path.suffix.lower() in _AUDIO_SUFFIXES)
+    paths = sorted(path for path in found if has_audio_suffix(path))
     if not paths:
         raise MfError(f"{folder} is no folder with audio files (.wav, .flac, .ogg, .sph)")
     return paths

@@ -41,10 +41,19 @@ class WriteError(MfError):
     """No fault of an entry, so the `p` option never skips it."""
 
 
+def chunks(stream: Readable, size: int = sys.maxsize) -> Iterator[bytes]:
+    """The next `size` bytes, or as many as there are, some megabytes at a time."""
+    # A buffered `read` loops in C, and would wait on a quiet pipe with a signal still unhandled.
+    read = getattr(stream, "read1", stream.read)
+    while size and (chunk := read(min(_CHUNK, size))):
+        size -= len(chunk)
+        yield chunk
+
+
 def read_up_to(stream: Readable, size: int) -> bytearray:
     """Memory grows with the bytes that arrive, never with what a header claims."""
     data = bytearray()
-    while len(data) < size and (chunk := stream.read(min(_CHUNK, size - len(data)))):
+    for chunk in chunks(stream, size):
         data += chunk
     return data
 
@@ -87,11 +96,27 @@ def _from_command(command: str, own_stdin: bool) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        kind = WriteError if error.errno in _OUT_OF_RESOURCES else MfError
+        raise kind(error.strerror or str(error)) from error
+
+
+@contextmanager
+def open_file(path: str) -> Iterator[IO[bytes]]:
+    """The path is only a path: never a command, standard input or an offset."""
+    with _reading(), open(path, "rb") as file:
+        yield file
+
+
+@contextmanager
 def open_input(place: str, own_stdin: bool = True) -> Iterator[IO[bytes]]:
     """Commands in a script get no stdin: ffmpeg would eat the rest of a script read from it."""
     if "\0" in place:
         raise MfError("the name holds a NUL byte")
-    try:
+    with _reading():
         if place in _read_ahead:
             yield io.BufferedReader(io.BytesIO(_read_ahead[place]))
         elif place == "-":
@@ -107,9 +132,6 @@ def open_input(place: str, own_stdin: bool = True) -> Iterator[IO[bytes]]:
                 if offset:
                     file.seek(offset)
                 yield file
-    except OSError as error:
-        kind = WriteError if error.errno in _OUT_OF_RESOURCES else MfError
-        raise kind(error.strerror or str(error)) from error
 
 
 def read_ahead(place: str) -> None:
@@ -145,6 +167,13 @@ def is_file_name(place: str) -> bool:
     return place != "-" and not place.startswith("|")
 
 
+def write_all(descriptor: int, data: bytes | bytearray) -> None:
+    """One call may write only a part."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[os.write(descriptor, rest) :]
+
+
 class Sink:
     """Unbuffered: when write returns, the bytes survive this process being killed."""
 
@@ -172,9 +201,7 @@ class Sink:
         complete = False
         try:
             for piece in pieces:
-                rest = memoryview(piece)
-                while rest:
-                    rest = rest[os.write(self.descriptor, rest) :]
+                write_all(self.descriptor, piece)
                 size += len(piece)
             self.size = size
             complete = True
@@ -187,6 +214,21 @@ class Sink:
             if not complete and self.own_file:
                 with suppress(OSError):
                     os.ftruncate(self.descriptor, self.size)
+
+    def can_rewind(self) -> bool:
+        """Whether it is a file that holds what we wrote and no more, and is not appended to."""
+        status = os.fstat(self.descriptor)
+        if not stat.S_ISREG(status.st_mode) or status.st_size != self.size:
+            return False
+        try:
+            import fcntl
+        except ImportError:
+            return False
+        return not fcntl.fcntl(self.descriptor, fcntl.F_GETFL) & os.O_APPEND
+
+    def overwrite_start(self, data: bytes) -> None:
+        """Only if it `can_rewind`."""
+        os.pwrite(self.descriptor, data, 0)
 
     def close(self) -> None:
         """Waits for a command, whose failure is an error. Closing twice does nothing."""

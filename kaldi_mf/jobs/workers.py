@@ -15,6 +15,7 @@ Done = TypeVar("Done")
 
 _BATCH_FRAMES = 3000  # Jobs travel in batches, or short ones would cost more to send than to do.
 _OVERHEAD_FRAMES = 10
+ALONE = _BATCH_FRAMES  # The size to give a job whose frames are unknown.
 _inherited: Any = None
 
 

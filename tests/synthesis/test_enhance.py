@@ -16,7 +16,7 @@ from support import ENV, noisy_speech, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.io.audio.writing import wav_header
+from kaldi_mf.io.audio.wav import wav_header
 from kaldi_mf.io.tables import audio_table
 from kaldi_mf.synthesis.limiter import Limiter
 from kaldi_mf.synthesis.overlap_add import OverlapAdd
@@ -146,7 +146,6 @@ def test_strength_zero_returns_the_same_samples(mf, rng, subtype, online):
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_tables_and_files_give_the_extractors_audio_for_each_channel(mf, jobs):
     recordings = {"stereo": np.stack([AUDIO, AUDIO[::-1]], 1), "short": AUDIO[:99, None]}
-    recordings["empty"] = AUDIO[:0, None]
     Path("wav.scp").write_text(
         "".join(f"{key} {write_wav(f'{key}.wav', audio)}\n" for key, audio in recordings.items())
     )

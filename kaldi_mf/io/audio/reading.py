@@ -1,49 +1,22 @@
-"""Audio on Kaldi's int16 scale, from a file, a pipe or an archive's entry."""
+"""Audio on Kaldi's int16 scale, from a file, a pipe or an archive's entry: whole, or in blocks."""
 
 import io
-from dataclasses import dataclass
-from typing import Any, cast
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import IO, Any, cast
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import BadEntry, MfError, log
-from kaldi_mf.io.audio.decoding import decode
-from kaldi_mf.io.audio.wav import (
-    MAX_HEADER_BYTES,
-    PCM,
-    WAV_MAGICS,
-    WavHeader,
-    is_chunk_name,
-    read_wav_header,
-    wav_file,
-)
-from kaldi_mf.io.streams import Readable, WriteError, naming, read_exactly, read_up_to
+from kaldi_mf.errors import BadEntry, MfError
+from kaldi_mf.io.audio.pcm import INT16
+from kaldi_mf.io.audio.pieces import RawLayout, coded_samples, raw_samples, wav_samples
+from kaldi_mf.io.audio.recording import MAX_AUDIO_BYTES, Audio, check_count
+from kaldi_mf.io.audio.wav import MAX_HEADER_BYTES, WAV_MAGICS, read_wav_header
+from kaldi_mf.io.streams import Readable, WriteError, naming, open_file, read_exactly, read_up_to
 
-MAX_AUDIO_BYTES = 2**31
 _ESPNET_MAGIC = b"AUDIO"
-TRUNCATED = "is truncated or damaged; using the part that can be read"
-UNDERSTATED = "goes on past the size in its header; using only that much, as Kaldi does"
-_LEAST_SURPLUS = 1024
-
-
-@dataclass(frozen=True)
-class Audio:
-    """A recording as it was read."""
-
-    samples: Array  # Samples × channels; int16 where the file is, otherwise float32.
-    rate: int
-    flaw: str = ""  # The end of a warning: like Kaldi, we use a file that ends early.
-
-    @property
-    def duration(self) -> float:
-        """In seconds."""
-        return len(self.samples) / self.rate
-
-    def warn_of_flaw(self, name: str) -> None:
-        """Logs its flaw, if it has one."""
-        if self.flaw:
-            log.warning("%s %s", name, self.flaw)
 
 
 def _check_size(size: int) -> None:
@@ -51,19 +24,18 @@ def _check_size(size: int) -> None:
         raise MfError(f"the header claims {size} bytes; the limit is {MAX_AUDIO_BYTES >> 30} GB")
 
 
-def _to_the_end(stream: Readable) -> bytearray:
-    data = read_up_to(stream, MAX_AUDIO_BYTES + 1)
-    if len(data) > MAX_AUDIO_BYTES:
-        raise MfError(f"the audio is over the limit of {MAX_AUDIO_BYTES >> 30} GB")
-    return data
-
-
-def samples_follow(stream: Readable) -> bool:
-    """Whether what follows a data chunk is more audio, rather than tags or padding."""
-    following = read_up_to(stream, _LEAST_SURPLUS)
-    name = following.removeprefix(b"\0")[:4]
-    is_tag = name.startswith(b"ID3") or (is_chunk_name(name) and name not in WAV_MAGICS)
-    return len(following) == _LEAST_SURPLUS and any(following) and not is_tag
+def _joined(pieces: Iterator[Audio]) -> Audio:
+    """One buffer grows, since a list of pieces beside their concatenation takes twice the room."""
+    first = next(pieces)
+    dtype = np.dtype(np.int16 if first.samples.dtype == np.int16 else np.float32)
+    data = bytearray()
+    flaws = {}
+    for piece in chain([first], pieces):
+        data += piece.samples.astype(dtype, copy=False).tobytes()
+        check_count(len(data) // dtype.itemsize)
+        flaws[piece.flaw] = True
+    samples = np.frombuffer(data, dtype).reshape(-1, first.samples.shape[1])
+    return Audio(samples, first.rate, "; it ".join(filter(None, flaws)), first.bits)
 
 
 def _skip_trailer(stream: Readable, size: int) -> None:
@@ -72,32 +44,29 @@ def _skip_trailer(stream: Readable, size: int) -> None:
         read_up_to(stream, size)
 
 
-def _wav_data(stream: Readable, header: WavHeader, alone: bool) -> tuple[bytearray, str]:
-    """The bytes of the samples, and their flaw."""
-    if header.data_size is None:
-        return _to_the_end(stream), ""
-    _check_size(header.data_size)
-    if not alone:
+def _read_wav(stream: Readable, magic: bytes, alone: bool) -> Audio:
+    header = read_wav_header(stream, magic, alone)
+    _check_size(header.data_size or 0)
+    if not alone and header.data_size is not None:
+        # To its end first, so that a fault in the samples costs no later entry.
         data = read_exactly(stream, header.data_size)
         _skip_trailer(stream, header.trailer_size)
-        return data, ""
-    data = read_up_to(stream, header.data_size)
-    if len(data) < header.data_size:
-        return data, TRUNCATED
-    return data, UNDERSTATED if samples_follow(stream) else ""
+        if header.sample_format == INT16 and header.channels and header.rate:  # With no copy.
+            length = len(data) // (2 * header.channels)
+            samples = np.frombuffer(data, "<i2", length * header.channels)
+            return Audio(samples.reshape(length, header.channels), header.rate)
+        stream = io.BytesIO(data)
+    return _joined(wav_samples(stream, header))
 
 
-def read_wav_samples(stream: Readable, header: WavHeader, alone: bool) -> Audio:
-    """What follows the header."""
-    data, flaw = _wav_data(stream, header, alone)
-    if not header.channels or not header.rate:
-        raise BadEntry(f"the WAV header has {header.channels} channels at {header.rate} Hz")
-    if (header.order, header.encoding, header.bits) == ("<", PCM, 16):
-        length = len(data) // (2 * header.channels)
-        samples = np.frombuffer(data, "<i2", length * header.channels)
-        return Audio(samples.reshape(length, header.channels), header.rate, flaw)
-    decoded = decode(wav_file(header.layout, data, header.order))
-    return Audio(decoded.samples, decoded.rate, flaw)
+def _read_file(stream: Readable, magic: bytes) -> Audio:
+    if magic in WAV_MAGICS:
+        return _read_wav(stream, magic, alone=True)
+    return _joined(coded_samples(stream, magic))
+
+
+def _is_espnet(stream: Readable, magic: bytes) -> bool:
+    return magic == _ESPNET_MAGIC[:4] and stream.read(1) == _ESPNET_MAGIC[4:]
 
 
 def _read_espnet(stream: Readable) -> Audio:
@@ -105,49 +74,71 @@ def _read_espnet(stream: Readable) -> Audio:
     (width,) = read_exactly(stream, 1)
     size = int.from_bytes(read_exactly(stream, min(width, 8)), "little")
     _check_size(size)
-    content = read_exactly(stream, size)
+    content = io.BytesIO(read_exactly(stream, size))
     try:
-        return _read_file(io.BytesIO(content[4:]), bytes(content[:4]))
+        return _read_file(content, content.read(4))
     except WriteError:
         raise
     except MfError as error:
         raise BadEntry(str(error)) from error
 
 
-def _read_file(stream: Readable, magic: bytes) -> Audio:
-    if magic in WAV_MAGICS:
-        return read_wav_samples(stream, read_wav_header(stream, magic, alone=True), alone=True)
-    decoded = decode(magic + _to_the_end(stream))
-    return Audio(decoded.samples, decoded.rate, TRUNCATED if decoded.ends_early else "")
-
-
 def read_audio(stream: Readable, alone: bool) -> Audio:
     """One recording. `alone` says that nothing follows it, so that it may have any format."""
-    return read_after_magic(stream, bytes(read_up_to(stream, 4)), alone)
-
-
-def read_after_magic(stream: Readable, magic: bytes, alone: bool) -> Audio:
-    """As read_audio, when its first four bytes have been read."""
-    if not magic:
-        raise MfError("it is empty, not audio")
-    if magic.startswith(b"\0B"):
-        raise MfError("the entry is a matrix where audio belongs")
-    if magic == _ESPNET_MAGIC[:4] and stream.read(1) == _ESPNET_MAGIC[4:]:
+    magic = bytes(read_up_to(stream, 4))
+    if _is_espnet(stream, magic):
         return _read_espnet(stream)
-    if alone:
+    if magic in WAV_MAGICS:
+        return _read_wav(stream, magic, alone)
+    # An empty entry and a matrix get their own messages.
+    if alone or not magic or magic.startswith(b"\0B"):
         return _read_file(stream, magic)
-    if magic not in WAV_MAGICS:
-        raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
-    return read_wav_samples(stream, read_wav_header(stream, magic, alone=False), alone=False)
+    raise MfError("the entry is neither WAV nor audio as ESPnet stores it")
 
 
 def load_audio(path: str) -> Audio:
     """The path is only a path: a name that ends in | is not run."""
-    with naming(path):
-        try:
-            with open(path, "rb") as file:
-                audio = read_audio(file, alone=True)
-        except OSError as error:
-            raise MfError(error.strerror or str(error)) from error
+    with naming(path), open_file(path) as file:
+        audio = read_audio(file, alone=True)
     audio.warn_of_flaw(path)
     return audio
+
+
+class BlockReader:
+    """Iterating gives samples × channels on the int16 scale, and warns of any flaw.
+
+    With `live`, plain samples are handed on as soon as there are any. `raw` describes a stream
+    that has no WAV header.
+    """
+
+    def __init__(
+        self, stream: IO[bytes], name: str, live: bool = False, raw: RawLayout | None = None
+    ) -> None:
+        self.name = name
+        self.wav_format = INT16  # For a WAV copy: as fine as a WAV input, and otherwise Kaldi's.
+        magic = bytes(read_up_to(stream, 4))
+        if magic in WAV_MAGICS:
+            header = read_wav_header(stream, magic, alone=True)
+            self.pieces = wav_samples(stream, header, live)
+            if header.sample_format.is_plain and header.sample_format.bits > 16:
+                self.wav_format = replace(header.sample_format, order="<")
+        elif raw:
+            self.pieces = raw_samples(stream, magic, raw, live)
+            self.wav_format = raw.sample_format if raw.sample_format.bits > 16 else INT16
+        elif _is_espnet(stream, magic):
+            self.pieces = iter([_read_espnet(stream)])
+        else:
+            self.pieces = coded_samples(stream, magic)
+        self.first = next(self.pieces)
+        self.rate = self.first.rate
+        self.bits = self.first.bits
+        self.channels: int = self.first.samples.shape[1]
+
+    def __iter__(self) -> Iterator[Array]:
+        warned = set()
+        for piece in chain([self.first], self.pieces):
+            if piece.flaw not in warned:
+                piece.warn_of_flaw(self.name)
+                warned.add(piece.flaw)
+            if len(piece.samples):
+                yield piece.samples

@@ -4,16 +4,15 @@ import struct
 from dataclasses import dataclass
 
 from kaldi_mf.errors import MfError
+from kaldi_mf.io.audio.pcm import FLOAT, INT16, SampleFormat
 from kaldi_mf.io.streams import Readable, read_exactly
 
 WAV_MAGICS = (b"RIFF", b"RIFX", b"RF64")
 MAX_HEADER_BYTES = 2**26
-PCM = 1
-FLOAT = 3
-A_LAW = 6
-MU_LAW = 7
 _EXTENSIBLE = 0xFFFE
 _UNKNOWN = 0xFFFFFFFF
+_MOST_RIFF_BYTES = 0xFFFEFFFF  # Readers take larger sizes for unknown.
+_STREAMED = 0x7FFFF000  # The size that sox writes to a pipe; Kaldi then reads to the end.
 _COMMON_CHUNKS = (b"data", b"fmt ", b"fact", b"LIST", b"JUNK", b"bext", b"iXML", b"cue ", b"id3 ")
 
 
@@ -21,12 +20,10 @@ _COMMON_CHUNKS = (b"data", b"fmt ", b"fact", b"LIST", b"JUNK", b"bext", b"iXML",
 class WavHeader:
     """All that precedes the samples."""
 
-    order: str  # Of the bytes, as struct spells it: "<", or ">" for RIFX.
+    sample_format: SampleFormat
     layout: bytes  # The content of the format chunk.
-    encoding: int  # PCM, or another of Microsoft's format tags.
     channels: int
     rate: int
-    bits: int
     data_size: int | None  # In bytes; None if the samples run to the end of the stream.
     trailer_size: int  # The bytes that the file claims after the samples.
 
@@ -85,15 +82,41 @@ def read_wav_header(stream: Readable, magic: bytes, alone: bool) -> WavHeader:
     else:  # In an archive, sizes that agree on 0 mean an empty entry.
         streamed = data_size == 0 and trailer_size != 0
     size = None if streamed or _is_placeholder(data_size) else data_size
-    return WavHeader(order, layout, encoding, channels, rate, bits, size, trailer_size)
+    return WavHeader(
+        SampleFormat(encoding, bits, order), layout, channels, rate, size, trailer_size
+    )
 
 
-def wav_file(layout: bytes, data: bytes | bytearray, order: str = "<") -> bytes:
-    """A whole file with true sizes, from the content of its format chunk and its data chunk."""
+def _chunk_head(name: bytes, size: int, order: str = "<") -> bytes:
+    return name + struct.pack(f"{order}I", size)
 
-    def head(name: bytes, size: int) -> bytes:
-        return name + struct.pack(f"{order}I", size)
 
-    padding = bytes(len(layout) % 2)
-    chunks = b"WAVE" + head(b"fmt ", len(layout)) + layout + padding + head(b"data", len(data))
-    return head(b"RIFX" if order == ">" else b"RIFF", len(chunks) + len(data)) + chunks + data
+def _chunk(name: bytes, content: bytes, order: str = "<") -> bytes:
+    return _chunk_head(name, len(content), order) + content + bytes(len(content) % 2)
+
+
+def wav_head(header: WavHeader, size: int) -> bytes:
+    """The least header for `size` bytes of the samples that `header` describes."""
+    order = header.sample_format.order
+    chunks = b"WAVE" + _chunk(b"fmt ", header.layout, order) + _chunk_head(b"data", size, order)
+    return _chunk_head(b"RIFX" if order == ">" else b"RIFF", len(chunks) + size, order) + chunks
+
+
+def wav_header(rate: int, length: int | None, channels: int, form: SampleFormat = INT16) -> bytes:
+    """`length` counts the samples of a channel, if that is known. Past 4 GB it is RF64."""
+    width = channels * form.bits // 8
+    if width >= 2**16 or rate * width > _UNKNOWN:
+        raise MfError(f"a WAV file cannot hold {channels} channels at {rate} Hz")
+    size = _STREAMED if length is None else length * width
+    layout = struct.pack("<HHIIHH", form.tag, channels, rate, rate * width, width, form.bits)
+    if form.tag == FLOAT:  # All but PCM has the size of an extension, and a count.
+        count = struct.pack("<I", min(size // width, _UNKNOWN))
+        chunks = _chunk(b"fmt ", layout + bytes(2)) + _chunk(b"fact", count)
+    else:
+        chunks = _chunk(b"fmt ", layout)
+    whole = len(b"WAVE" + chunks) + 8 + size + size % 2
+    if length is None or whole <= _MOST_RIFF_BYTES:
+        return _chunk_head(b"RIFF", whole) + b"WAVE" + chunks + _chunk_head(b"data", size)
+    sizes = _chunk(b"ds64", struct.pack("<QQQI", whole + 36, size, size // width, 0))
+    chunks = b"WAVE" + sizes + chunks + _chunk_head(b"data", _UNKNOWN)
+    return _chunk_head(b"RF64", _UNKNOWN) + chunks

@@ -1,58 +1,72 @@
-"""WAV files, written a block at a time."""
+"""WAV, FLAC and raw samples, written a block at a time."""
 
 import os
-import struct
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain
-
-import numpy as np
+from typing import IO, Any, cast
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import whole_file
-from kaldi_mf.io.audio.wav import FLOAT, PCM
-from kaldi_mf.io.streams import Sink, is_file_name
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.audio.pcm import INT16, RAW_SUFFIXES, SampleFormat
+from kaldi_mf.io.audio.wav import wav_header
+from kaldi_mf.io.streams import Sink, WriteError, is_file_name, write_all
 
-_UNKNOWN_SIZE = 0x7FFFF000  # What sox writes to a pipe; Kaldi then reads to the end.
-_MOST_BYTES = 0x7FFE0000  # Readers take more than this for a placeholder.
+_CONTAINERS = {"wav": "wav", "wave": "wav", "flac": "flac"}
+_SCRATCH_SUFFIXES = ("tmp", "temp", "part", "out", "new")
+_MOVED_BYTES = 2**22
+
+
+def container_for(place: str, raw: bool = False) -> str:
+    """wav, flac or raw, by the name's suffix. `raw` says that raw samples are wanted by default."""
+    suffix = os.path.splitext(place)[1][1:].lower() if is_file_name(place) else ""
+    if suffix in _CONTAINERS:
+        return _CONTAINERS[suffix]
+    is_raw = f".{suffix}" in RAW_SUFFIXES
+    # Not the tail of a name such as utt.12 or tmp.Xq3kP0aZ.
+    names_a_format = re.fullmatch(r"3g[p2]|[a-z][a-z0-9]{1,3}", suffix)
+    if not names_a_format or suffix in _SCRATCH_SUFFIXES or (raw and is_raw):
+        return "raw" if raw else "wav"
+    remedy = "give --raw=ENCODING" if is_raw else "name it .wav or .flac"
+    raise MfError(f"cannot write {place} in the format .{suffix}: {remedy}")
 
 
 @dataclass(frozen=True)
-class SampleFormat:
-    """How a WAV file stores a sample."""
+class Layout:
+    """How a recording is to be stored."""
 
-    tag: int = PCM
-    bits: int = 16
+    rate: int
+    channels: int
+    sample_format: SampleFormat = INT16
+    container: str = "wav"
 
-    def encode(self, samples: Array) -> bytes:
-        """From the int16 scale."""
-        if self.tag == FLOAT:
-            return (samples / np.float32(32768)).astype("<f4").tobytes()
-        limit = 2 ** (self.bits - 1)
-        whole = np.round(samples.astype(float) * (limit / 32768)).clip(-limit, limit - 1)
-        low_first = whole.astype("<i4", order="C").reshape(-1, 1).view(np.uint8)
-        return low_first[:, : self.bits // 8].tobytes()
+    @property
+    def width(self) -> int:
+        """The bytes of one sample of every channel."""
+        return self.channels * self.sample_format.bits // 8
+
+    def header(self, length: int | None) -> bytes:
+        """Of a WAV file or of raw samples. `length` counts the samples of a channel."""
+        if self.container == "raw":
+            return b""
+        return wav_header(self.rate, length, self.channels, self.sample_format)
+
+    def padding(self, length: int | None) -> bytes:
+        """A WAV chunk has an even size."""
+        return bytes((length or 0) * self.width % 2 if self.container == "wav" else 0)
+
+    def pieces(self, blocks: Iterable[Array], length: int | None) -> Iterator[bytes]:
+        """From blocks of samples × channels."""
+        yield self.header(length)
+        yield from map(self.sample_format.encode, blocks)
+        yield self.padding(length)
 
 
-INT16 = SampleFormat()
-
-
-def wav_header(rate: int, length: int | None, channels: int, form: SampleFormat = INT16) -> bytes:
-    """`length` counts the samples of a channel, if that is known."""
-    width = channels * form.bits // 8
-    size = _UNKNOWN_SIZE if length is None or length * width >= _MOST_BYTES else length * width
-    layout = struct.pack("<HHIIHH", form.tag, channels, rate, rate * width, width, form.bits)
-    chunks = b"WAVEfmt " + struct.pack("<I", len(layout)) + layout + b"data"
-    return b"RIFF" + struct.pack("<I", len(chunks) + 4 + size) + chunks + struct.pack("<I", size)
-
-
-def wav_pieces(
-    blocks: Iterable[Array], rate: int, length: int, channels: int, form: SampleFormat = INT16
-) -> Iterator[bytes]:
-    """From blocks of samples × channels."""
-    yield wav_header(rate, length, channels, form)
-    yield from map(form.encode, blocks)
+def wav_pieces(blocks: Iterable[Array], rate: int, length: int, channels: int) -> Iterator[bytes]:
+    """A 16-bit WAV file, from blocks of samples × channels."""
+    return Layout(rate, channels).pieces(blocks, length)
 
 
 def encode_wav(samples: Array, rate: int) -> bytes:
@@ -60,25 +74,124 @@ def encode_wav(samples: Array, rate: int) -> bytes:
     return b"".join(wav_pieces([samples], rate, len(samples), channels=1))
 
 
+class _PlainFile:
+    """WAV or raw samples in an unbuffered file, which can be finished even on a full disk."""
+
+    def __init__(self, file: IO[bytes], layout: Layout, expected: int | None) -> None:
+        self.file = file
+        self.layout = layout
+        self.length = 0
+        write_all(file.fileno(), layout.header(expected))
+        self.start = file.tell()
+
+    def write(self, block: Array) -> None:
+        write_all(self.file.fileno(), self.layout.sample_format.encode(block))
+        self.length += len(block)
+
+    def finish(self) -> None:
+        header = self.layout.header(self.length)
+        size = self.length * self.layout.width
+        if len(header) > self.start:  # It grew into RF64, whose header is longer.
+            for stop in range(size, 0, -_MOVED_BYTES):
+                start = max(0, stop - _MOVED_BYTES)
+                self.file.seek(self.start + start)
+                self._put(len(header) + start, self.file.read(stop - start))
+        self.file.truncate(len(header) + size)
+        self._put(len(header) + size, self.layout.padding(self.length))
+        self._put(0, header)
+
+    def _put(self, offset: int, data: bytes) -> None:
+        self.file.seek(offset)
+        write_all(self.file.fileno(), data)
+
+
+class _FlacFile:
+    def __init__(self, file: IO[bytes], layout: Layout, expected: int | None) -> None:
+        import soundfile
+
+        if layout.channels > 8:
+            raise OSError(0, f"FLAC holds 8 channels, not {layout.channels}; name it .wav")
+        self.file = file
+        self.form = layout.sample_format
+        self.length = 0
+        description = (layout.rate, layout.channels, f"PCM_{self.form.bits}")
+        try:
+            self.sound = soundfile.SoundFile(
+                os.dup(file.fileno()), "w", *description, format="FLAC"
+            )
+        except soundfile.LibsndfileError as error:
+            raise OSError(0, error.error_string) from error
+
+    def write(self, block: Array) -> None:
+        try:
+            self.sound.write(self.form.integers(block) << 32 - self.form.bits)
+        except (RuntimeError, AssertionError) as error:  # soundfile asserts that all was written.
+            raise OSError(0, "the disk is full, or the FLAC encoder failed") from error
+        self.length += len(block)
+
+    def finish(self) -> None:
+        import soundfile
+
+        self.sound.close()
+        if not self.length:
+            raise OSError(0, "FLAC cannot say that it has no samples; name it .wav")
+        # libsndfile hides a failure to write the last frame.
+        self.file.seek(0)
+        try:
+            last, _ = soundfile.read(os.dup(self.file.fileno()), start=self.length - 1)
+        except RuntimeError:
+            last = []
+        if len(last) != 1:
+            raise OSError(0, "the disk is full, or the FLAC encoder failed")
+
+
+def _to_stream(place: str, blocks: Iterable[Array], layout: Layout, length: int | None) -> None:
+    if layout.container == "flac":
+        raise MfError(f"cannot write FLAC to {place}, which is no file")
+    with closing(Sink(place)) as sink:
+        sink.write(layout.pieces(blocks, length))
+        if length is None and sink.can_rewind():  # As with `> out.wav`.
+            unknown = layout.header(None)
+            length = (sink.size - len(unknown)) // layout.width
+            if len(header := layout.header(length)) == len(unknown):
+                sink.write([layout.padding(length)])
+                sink.overwrite_start(header)
+
+
+def is_stream(place: str) -> bool:
+    """Whether an output is standard output, a command, a named pipe or a device."""
+    return not is_file_name(place) or (os.path.exists(place) and not os.path.isfile(place))
+
+
 def write_recording(
     place: str,
     blocks: Iterable[Array],
-    rate: int,
-    length: int | None,
-    channels: int,
-    form: SampleFormat,
+    layout: Layout,
+    length: int | None = None,
+    *,
+    keep_start: bool = False,
 ) -> None:
-    """A pipe gets each block at once. A file appears whole, with its true length, or not at all."""
-    header = wav_header(rate, length, channels, form)
-    if not is_file_name(place) or (os.path.exists(place) and not os.path.isfile(place)):
-        with closing(Sink(place)) as sink:
-            sink.write(chain([header], map(form.encode, blocks)))
+    """A pipe gets each block at once. A file appears whole, with its true length, or not at all.
+
+    `keep_start` is for audio that cannot be had again: after a failure, the file holds the blocks
+    before it.
+    """
+    if is_stream(place):
+        _to_stream(place, blocks, layout, length)
         return
+    failure = None
     with whole_file(place) as file:
-        file.write(header)
-        written = 0
-        for block in blocks:
-            file.write(form.encode(block))
-            written += len(block)
-        file.seek(0)
-        file.write(wav_header(rate, written, channels, form))
+        kind = _FlacFile if layout.container == "flac" else _PlainFile
+        writer = kind(cast(Any, file).raw, layout, length)
+        try:
+            for block in blocks:
+                writer.write(block)
+        except BaseException as error:
+            if not (keep_start and writer.length):
+                raise
+            failure = error
+        writer.finish()
+    if isinstance(failure, OSError):
+        raise WriteError(f"{place} holds only the start: {failure.strerror}") from failure
+    if failure:
+        raise failure

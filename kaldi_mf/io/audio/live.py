@@ -1,0 +1,69 @@
+"""Input that cannot be read again, such as a microphone's. Ctrl-C ends it, and loses nothing."""
+
+import os
+import select
+import signal
+import stat
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.io.audio.scratch import scratch_file
+
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+_PIPE_BYTES = 2**20
+_REPEAT_SECONDS = 1.0  # `timeout` signals its child and then the whole group.
+
+
+def is_live(stream: IO[bytes]) -> bool:
+    """Whether it is a pipe, a socket or a device."""
+    try:
+        return not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
+    except OSError:
+        return False
+
+
+def _cut_off(descriptor: int) -> None:
+    """Its next reads give what was waiting in it, and then the end of the file."""
+    waiting = b""
+    with suppress(OSError, ValueError):  # Windows cannot ask a pipe.
+        if select.select([descriptor], [], [], 0)[0]:
+            waiting = os.read(descriptor, _PIPE_BYTES)
+    with scratch_file([waiting]) as rest:
+        rest.seek(0)
+        os.dup2(rest.fileno(), descriptor)
+
+
+@contextmanager
+def ended_by_signals(stream: IO[bytes]) -> Iterator[None]:
+    """A signal ends the stream, and has its usual effect only after the block.
+
+    Another signal, a second or more later, has it at once.
+    """
+    usual: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():
+        usual = {n: signal.getsignal(n) for n in _SIGNALS if callable(signal.getsignal(n))}
+    caught: list[tuple[int, float]] = []
+
+    def end(number: int, frame: Any) -> None:
+        if not caught:
+            caught.append((number, time.monotonic()))
+            _cut_off(stream.fileno())
+        elif time.monotonic() > caught[0][1] + _REPEAT_SECONDS:
+            usual[number](number, frame)
+
+    for number in usual:
+        signal.signal(number, end)
+    try:
+        yield
+    except MfError:
+        if not caught:  # Otherwise it is only that the input was cut short.
+            raise
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+    if caught:
+        usual[caught[0][0]](caught[0][0], None)
