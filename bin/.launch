@@ -6,6 +6,7 @@ import sys
 
 if __name__ == "__main__":
     sys.path[0] = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
-    from kaldi_mf.cli.launch import main
+    from kaldi_mf.cli.launch import kaldi_mf, main
 
-    sys.exit(main(os.path.basename(sys.argv[0]).removeprefix("mf-").replace("-", "_")))
+    name = os.path.basename(sys.argv[0]).removeprefix("mf-").replace("-", "_")
+    sys.exit(kaldi_mf() if name == "kaldi_mf" else main(name))

@@ -130,6 +130,11 @@ def only(options: Mapping[str, Option], *names: str) -> dict[str, Option]:
     return {name: options[name] for name in names}
 
 
+def without(options: Mapping[str, Option], *names: str) -> dict[str, Option]:
+    """All but some of the options."""
+    return {name: spec for name, spec in options.items() if name not in names}
+
+
 def checked_values(values: Mapping[str, Any], known: Mapping[str, Option]) -> dict[str, Any]:
     """Each value in its option's type. An unknown name is an error that suggests the nearest."""
     for name in values:

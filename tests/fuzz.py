@@ -6,7 +6,7 @@ result nor one clear line.
 
 import contextlib
 import faulthandler
-import importlib
+import importlib.util
 import io
 import os
 import random
@@ -74,6 +74,36 @@ TARGETS = [
 ]
 
 
+def audio_targets():
+    """A file for each reader of audio, alone and joined to itself, as `TARGETS` lists them."""
+    import soundfile
+    from coded import FORMATS, coded
+
+    samples = soundfile.read(DATA / "untidy/tidy.wav", 8000, 8000, dtype="int16")[0]
+    contents = {"amr": (DATA / "untidy/tidy.amr").read_bytes()}
+    if importlib.util.find_spec("av"):
+        contents |= {suffix: coded(suffix, samples) for suffix in FORMATS}
+        contents["mp4"] = coded("m4a", samples, picture=True)
+    kinds = "WAV/FLOAT WAV/IMA_ADPCM WAV/ULAW RF64/PCM_24 AIFF/FLOAT NIST/PCM_16 OGG/VORBIS"
+    for container, subtype in (kind.split("/") for kind in kinds.split()):
+        content = io.BytesIO()
+        soundfile.write(content, samples, 16000, subtype, format=container)
+        contents[f"{subtype}.{container}"] = content.getvalue()
+    for suffix in contents.keys() & {"mp3", "opus", "webm", "m4a"}:
+        contents[f"joined.{suffix}"] = 2 * contents[suffix]
+    for suffix, content in sorted(contents.items()):
+        Path(f"sound.{suffix}").write_bytes(content)
+        yield "x", Path(f"sound.{suffix}"), ["enhance", "--strength=0", "x", "out.wav"]
+    raw = ["--raw=f32le", "--sample-frequency=8000", "--report=report"]
+    Path("sound.raw").write_bytes((samples / 32768).astype("<f4").tobytes())
+    yield "x", Path("sound.raw"), ["enhance", *raw, "x", "out.raw"]
+
+    os.mkdir("calls")
+    shutil.copy("sound.ULAW.WAV", "calls")
+    run(*(mirror := ["enhance", "--report=report.csv", "calls", "clean"]))
+    yield "clean/.mf-enhance.jsonl", Path(shutil.copy("clean/.mf-enhance.jsonl", "ledger")), mirror
+
+
 def damaged(content, rng):
     content = bytearray(content)
     for _ in range(rng.choice([1, 1, 2, 5])):
@@ -118,10 +148,11 @@ def main(rounds, seed=0):
     Path("x.scp").write_text("a x")
     run(FEATS, "scp:wav.scp", "ark:mfcc.ark")
     run("compute-fbank-feats", "--write-mask=ark:mask.ark", "scp:wav.scp", FBANK)
+    targets = [*TARGETS, *audio_targets()]
     warnings.simplefilter("error", RuntimeWarning)
     for round_number in range(rounds):
         faulthandler.dump_traceback_later(120, exit=True)
-        for name, source, command in TARGETS:
+        for name, source, command in targets:
             inside = source.suffix == ".npz" and rng.random() < 0.8
             Path(name).write_bytes(
                 (damaged_member if inside else damaged)(source.read_bytes(), rng)
@@ -131,13 +162,14 @@ def main(rounds, seed=0):
                 if not status and command[-1] == "ark:out":
                     assert all(abs(matrix).max() < 1e30 for _, matrix in matrix_table("ark:out"))
             except BaseException:
-                print(f"round {round_number}: {source.name} to {command}")
+                kept = shutil.copy(name, tempfile.mkdtemp())
+                print(f"round {round_number}: {source.name}, damaged as {kept}, to {command}")
                 raise
             refused += status
             shutil.copyfile(source, name)
         specifier = damaged(b"ark,s,cs:./float.ark", rng).decode("latin-1")
         refused += run("reconstruct-feats", specifier, "ark:out")
-    print(f"{refused} of {rounds * (len(TARGETS) + 1)} inputs were refused")
+    print(f"{refused} of {rounds * (len(targets) + 1)} inputs were refused")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from kaldi_mf.cli.idle import of_other_features, of_other_methods
 from kaldi_mf.cli.inputs import (
     AUDIO_OPTIONS,
     CONF_OPTIONS,
@@ -34,6 +35,10 @@ def run(values: Values, arguments: list[str]) -> int:
     return finish(done, inputs.table.seen)
 
 
+def _idle(values: Values) -> dict[str, str]:
+    return of_other_methods(values) | of_other_features("", build(_Options, values).input)
+
+
 main = Tool(
     "mf-compute-mask",
     "Estimate which log-Mel cells are speech (1) and which are drowned in noise (0).",
@@ -46,4 +51,5 @@ main = Tool(
     },
     run,
     CONF_OPTIONS,
+    _idle,
 )

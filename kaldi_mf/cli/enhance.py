@@ -8,7 +8,8 @@ from pathlib import Path
 
 from kaldi_mf import __version__
 from kaldi_mf.audio_filter import AudioFilter, audio_settings
-from kaldi_mf.cli.inputs import AUDIO_OPTIONS, CONF_OPTIONS, JOBS, SEGMENTS, Jobs
+from kaldi_mf.cli.idle import because, of_other_methods
+from kaldi_mf.cli.inputs import AUDIO_GROUPS, AUDIO_OPTIONS, CONF_OPTIONS, JOBS, SEGMENTS, Jobs
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.audio.pcm import RAW_FORMATS
@@ -23,7 +24,7 @@ from kaldi_mf.jobs.mirror import mirror, stamp
 from kaldi_mf.jobs.report import Meter, Report
 from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.options import build, only, option, options_of
-from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
 _STRENGTH = {"strength": replace(ALL_OPTIONS["strength"], default=GENTLE)}
 _CHANNEL = {
@@ -110,10 +111,20 @@ def run(values: Values, arguments: list[str]) -> int:
             raise MfError("--segments needs tables, such as scp:wav.scp and ark:out.ark")
         if source != "-" and os.path.isdir(source):
             return _run_on_folder(values, enhancement, source, target, report)
+        if build(Jobs, values).nj > 1:
+            log.warning("--nj has no effect: it shares out the recordings of a folder or a table")
         container_for(target, raw=enhancement.raw is not None)
         refuse_clashes(read, [target, report.place])
         enhancement.stream(source, target, report)
     return 0
+
+
+def _idle(values: Values) -> dict[str, str]:
+    reasons = of_other_methods(values)
+    if build(_Options, values).raw == "none":
+        reason = "it describes --raw input; the output has the input's rate and channels"
+        reasons |= because(reason, "sample_frequency", "raw_channels")
+    return reasons
 
 
 main = Tool(
@@ -131,9 +142,9 @@ main = Tool(
         | _RATE
         | _CHANNEL
         | only(AUDIO_OPTIONS, "min_duration"),
-        "Reconstruction options": RECONSTRUCTION_OPTIONS,
-        "Mask options": MASK_OPTIONS,
+        **AUDIO_GROUPS,
     },
     run,
     CONF_OPTIONS,
+    _idle,
 )

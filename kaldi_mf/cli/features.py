@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from kaldi_mf.cli.idle import of_other_features, of_other_methods
 from kaldi_mf.cli.inputs import (
     AUDIO_OPTIONS,
     JOBS,
@@ -41,4 +42,5 @@ def feature_tool(kind: str) -> Tool:
         "<wav-rspecifier> <feats-wspecifier>",
         groups,
         run,
+        idle=lambda values: of_other_methods(values) | of_other_features(kind),
     )

@@ -12,7 +12,7 @@ from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables.writer import TableWriter
 from kaldi_mf.jobs.recognition import gather_results
 from kaldi_mf.options import build, only, option, options_of
-from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
@@ -66,10 +66,11 @@ main = Tool(
         | models.TRANSFORMS
         | options_of(_Options)
         | models.SCORING_OPTIONS,
-        "Reconstruction options, for CMVN, deltas and uncertainty": RECONSTRUCTION_OPTIONS
+        "Reconstruction options, for CMVN, deltas and uncertainty": models.RECONSTRUCTION
         | only(MASK_OPTIONS, "mask_threshold"),
         "Front end options": FRONT_OPTIONS,
     },
     run,
     CONF_OPTIONS,
+    models.idle,
 )

@@ -81,4 +81,5 @@ main = Tool(
     },
     run,
     CONF_OPTIONS,
+    models.idle,
 )

@@ -11,7 +11,7 @@ from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.tables import integer_table
 from kaldi_mf.jobs.recognition import gather_results
 from kaldi_mf.options import build, only
-from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS
+from kaldi_mf.pipeline.settings import FRONT_OPTIONS, MASK_OPTIONS
 from kaldi_mf.progress import progress
 from kaldi_mf.result import Result
 
@@ -59,9 +59,10 @@ main = Tool(
     "<model-dir> <fbank-rspecifier> <mask-rspecifier> <ali-rspecifier> <mask-probs-out>",
     {
         "Options": models.MODEL_FEATS | models.SPEAKERS | only(MASK_OPTIONS, "mask_threshold"),
-        "Reconstruction options": RECONSTRUCTION_OPTIONS,
+        "Reconstruction options": models.RECONSTRUCTION,
         "Front end options": FRONT_OPTIONS,
     },
     run,
     CONF_OPTIONS,
+    models.idle,
 )

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from kaldi_mf.cli.help import Groups
 from kaldi_mf.cli.tool import Values
 from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.jobs.extraction import Targets
 from kaldi_mf.jobs.inputs import AudioOptions, Inputs, InputTables, OracleOptions
-from kaldi_mf.options import build, only, option, options_of
+from kaldi_mf.options import build, only, option, options_of, without
 from kaldi_mf.pipeline.settings import (
     ALL_OPTIONS,
     FRONT_OPTIONS,
@@ -36,6 +37,15 @@ _INFERRED_BINS = replace(
 STORED_FRONT_END: Groups = {"Front end options": FRONT_OPTIONS | {"num_mel_bins": _INFERRED_BINS}}
 MASK_GROUPS: Groups = {"Mask options": MASK_OPTIONS, "Front end options": FRONT_OPTIONS}
 PIPELINE_GROUPS: Groups = {"Reconstruction options": RECONSTRUCTION_OPTIONS, **MASK_GROUPS}
+# For the tools that give audio. Each has its own strength, and each recording its own rate.
+AUDIO_GROUPS: Groups = {
+    "Reconstruction options": RECONSTRUCTION_OPTIONS,
+    "Mask options": without(MASK_OPTIONS, "strength"),
+    "Front end options": without(
+        options_of(FrontOptions),
+        *("sample_frequency", "allow_downsample", "allow_upsample", "raw_energy"),
+    ),
+}
 # Whatever a recipe's mfcc.conf or fbank.conf may hold, every tool that reads it must accept.
 CONF_OPTIONS = ALL_OPTIONS | AUDIO_OPTIONS | JOBS | only(TARGETS, "output_format")
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
+from kaldi_mf import MfError, __version__
 from kaldi_mf.process import (
     keep_freed_memory,
     keep_to_one_thread,
@@ -26,6 +27,22 @@ def main(name: str) -> int:
     except KeyboardInterrupt:
         print(f"ERROR (mf-{name.replace('_', '-')}): interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
+
+
+def kaldi_mf() -> int:
+    """Runs the executable that the first argument names, or lists them all."""
+    from kaldi_mf.cli import menu
+
+    command = sys.argv.pop(1) if sys.argv[1:] else ""
+    if command in ("", "help", "--help", "-h", "--version"):
+        print(__version__ if command == "--version" else menu.listing())
+        return 0
+    try:
+        name = menu.module_of(command)
+    except MfError as error:
+        print(f"ERROR (kaldi-mf): {error}", file=sys.stderr)
+        return 1
+    return main(name)
 
 
 def __getattr__(name: str) -> Callable[[], int]:

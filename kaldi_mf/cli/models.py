@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.cli.idle import WITHOUT_AUDIO, of_other_methods
 from kaldi_mf.cli.inputs import CONF_OPTIONS, input_tables
 from kaldi_mf.cli.tool import Values
 from kaldi_mf.errors import MfError, log
@@ -20,8 +21,9 @@ from kaldi_mf.gmm.search.word_errors import Scoreboard
 from kaldi_mf.io.arguments import read_config
 from kaldi_mf.io.lines import read_map
 from kaldi_mf.jobs.inputs import Inputs
+from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.options import build, only, option, options_of
-from kaldi_mf.pipeline.settings import NamedFiles, Settings
+from kaldi_mf.pipeline.settings import MASK_OPTIONS, RECONSTRUCTION_OPTIONS, NamedFiles, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 
 
@@ -53,11 +55,19 @@ class ModelOptions:
 
 
 _MODEL_OPTIONS = options_of(ModelOptions)
+# Some reconstructions track the noise themselves.
+RECONSTRUCTION = RECONSTRUCTION_OPTIONS | options_of(NoiseTracker) | only(MASK_OPTIONS, "strength")
 SPEAKERS = only(_MODEL_OPTIONS, "utt2spk")
 TRANSFORMS = only(_MODEL_OPTIONS, "transforms")
 MODEL_FEATS = only(_MODEL_OPTIONS, "model_feats")
 SCORING_OPTIONS = options_of(ScorerChoice, ScoringOptions, UncertaintyOptions)
 SEARCH_OPTIONS = only(_MODEL_OPTIONS, "graph_dir", "ref") | options_of(SearchOptions)
+
+
+def idle(values: Values) -> dict[str, str]:
+    """The options with no effect on stored log-Mel whose masks are given, or are EM's own."""
+    reasons = of_other_methods(values)
+    return WITHOUT_AUDIO | {name: reasons[name] for name in reasons.keys() - MASK_OPTIONS.keys()}
 
 
 def model_files(directory: str, values: Values) -> list[str]:

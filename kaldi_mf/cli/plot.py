@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from kaldi_mf.cli.idle import of_other_features, of_other_methods
 from kaldi_mf.cli.inputs import (
     AUDIO_OPTIONS,
     CONF_OPTIONS,
@@ -45,6 +46,10 @@ def run(values: Values, arguments: list[str]) -> int:
     raise MfError(f"{inputs.table.name} has no utterance {options.key or 'to draw'}")
 
 
+def _idle(values: Values) -> dict[str, str]:
+    return of_other_methods(values) | of_other_features("", build(_Options, values).input)
+
+
 main = Tool(
     "mf-plot",
     "Draw one utterance's noisy log-Mel, mask and reconstruction. With no masks, it estimates one.",
@@ -57,4 +62,5 @@ main = Tool(
     },
     run,
     CONF_OPTIONS,
+    _idle,
 )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from kaldi_mf.cli.idle import of_other_features, of_other_methods
 from kaldi_mf.cli.inputs import (
     CONF_OPTIONS,
     JOBS,
@@ -37,6 +38,11 @@ def run(values: Values, arguments: list[str]) -> int:
     return finish(done, inputs.table.seen)
 
 
+def _idle(values: Values) -> dict[str, str]:
+    options = build(_Options, values)
+    return of_other_methods(values) | of_other_features(options.output, options.input)
+
+
 main = Tool(
     "mf-reconstruct-feats",
     """
@@ -51,4 +57,5 @@ main = Tool(
     },
     run,
     CONF_OPTIONS,
+    _idle,
 )

@@ -5,7 +5,7 @@ import os
 import shlex
 import sys
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,18 @@ from kaldi_mf.cli.help import Groups, common_options, options_on
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.io.arguments import parse_arguments
 from kaldi_mf.io.streams import SIGPIPE, ReaderGone, forget_read_ahead
-from kaldi_mf.options import TRUTH, Option, build, option, options_of
+from kaldi_mf.options import TRUTH, Option, build, flag, option, options_of
 from kaldi_mf.process import in_trial
 from kaldi_mf.progress import LogHandler
 
 Values = dict[str, Any]
 
 _LEVEL_NAMES = {logging.DEBUG: "VLOG", logging.INFO: "LOG"}
+_NEEDS = dict.fromkeys(
+    ("torch", "onnx", "onnxscript"),
+    "this needs PyTorch and ONNX: install kaldi_mf with the extra [train]",
+) | {"kaldiio": "tables of matrices need kaldiio: run pip install kaldiio"}
+_ONLY_ACCEPTED = "it is accepted only so that conf files and older scripts work"
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Tool:
     `arguments` is the usage line; those in brackets are optional. The first of the `groups` holds
     the tool's own options, which --help shows; the others are shown on request.
     `tolerated` options are left out of the help: a recipe's conf file may hold them for others.
+    `idle` gives, for some values, the other options that have no effect, each with the reason.
     """
 
     name: str
@@ -73,6 +79,7 @@ class Tool:
     groups: Groups
     run: Callable[[Values, list[str]], int]
     tolerated: Mapping[str, Option] | None = None
+    idle: Callable[[Values], Mapping[str, str]] | None = None
 
     def usage(self) -> str:
         """The usage line."""
@@ -84,6 +91,16 @@ class Tool:
         options = options_on(topic, groups) if topic else common_options(groups)
         return "\n\n".join([textwrap.dedent(self.summary).strip(), self.usage(), options])
 
+    def _warn_of_idle_flags(self, flags: Iterable[str], values: Values) -> None:
+        reasons = dict.fromkeys(self.tolerated or {}, _ONLY_ACCEPTED)
+        for group in self.groups.values():
+            for name, spec in group.items():
+                reasons[name] = _ONLY_ACCEPTED if spec.help.endswith("has no effect") else ""
+        reasons |= self.idle(values) if self.idle else {}
+        for name in flags:
+            if reasons.get(name):
+                log.warning("%s has no effect: %s", flag(name), reasons[name])
+
     def _start(self, argv: Sequence[str]) -> int:
         if not argv:
             print(self.help(), file=sys.stderr)
@@ -94,7 +111,8 @@ class Tool:
         known = {**(self.tolerated or {}), **options_of(StandardOptions)}
         for group in self.groups.values():
             known |= group
-        values, arguments = parse_arguments(argv, known)
+        stored, flags, arguments = parse_arguments(argv, known)
+        values = stored | flags
         standard = build(StandardOptions, values)
         if standard.help:
             print(self.help(), flush=True)
@@ -106,6 +124,7 @@ class Tool:
         least = most - self.arguments.count("[")
         if not least <= len(arguments) <= most:
             raise MfError(f"wrong number of arguments ({len(arguments)}). {self.usage()}")
+        self._warn_of_idle_flags(flags, values)
         if in_trial() and any("strength" in group for group in self.groups.values()):
             log.info("mf-tune has enhanced this audio, so the strength here is 0")
             values["strength"] = 0.0
@@ -127,9 +146,9 @@ class Tool:
         except MemoryError:
             log.error("out of memory; split long recordings with a segments file")
         except ModuleNotFoundError as error:
-            if error.name not in ("torch", "onnx"):
+            if error.name not in _NEEDS:
                 raise
-            log.error("this needs PyTorch and ONNX: install kaldi_mf with the extra [train]")
+            log.error("%s", _NEEDS[error.name])
         finally:
             log.removeHandler(handler)
             forget_read_ahead()

@@ -134,6 +134,7 @@ main = Tool(
     {
         "Options": options_of(MaskTraining, NetworkOptions),
         "Front end options": options_of(FrontOptions),
+        "Noise options, for bayes": options_of(NoiseTracker),
     },
     run,
     CONF_OPTIONS,

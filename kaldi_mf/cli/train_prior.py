@@ -6,6 +6,7 @@ from itertools import chain
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.atomic import check_writable
+from kaldi_mf.cli.idle import because, of_other_features
 from kaldi_mf.cli.inputs import (
     CONF_OPTIONS,
     STORED_FRONT_END,
@@ -64,6 +65,12 @@ def run(values: Values, arguments: list[str]) -> int:
     return finish(len(fronts), inputs.table.seen)
 
 
+def _idle(values: Values) -> dict[str, str]:
+    reasons = of_other_features("", build(_Options, values).input)
+    reasons.pop("seed", None)  # It also picks the first Gaussians.
+    return reasons | because("a prior has no energy in it", "raw_energy")
+
+
 main = Tool(
     "mf-train-prior",
     "Train a prior on a recipe's own clean log-Mel. Pass the --config that it was made with.",
@@ -74,4 +81,5 @@ main = Tool(
     },
     run,
     CONF_OPTIONS,
+    _idle,
 )

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldi_mf.audio_filter import audio_settings
-from kaldi_mf.cli.inputs import CONF_OPTIONS
+from kaldi_mf.cli.idle import of_other_methods
+from kaldi_mf.cli.inputs import AUDIO_GROUPS, CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values
 from kaldi_mf.errors import MfError
 from kaldi_mf.options import build, only, option, options_of
@@ -74,7 +75,8 @@ main = Tool(
     a line 'key words...' for each utterance. The last line of output is the flag to use.
     """,
     "<data-dir> <decoding-command>",
-    {"Options": options_of(Tuning) | only(MASK_OPTIONS, "mask_model", "online")},
+    {"Options": options_of(Tuning) | only(MASK_OPTIONS, "mask_model", "online"), **AUDIO_GROUPS},
     run,
     CONF_OPTIONS,
+    of_other_methods,
 )

@@ -69,7 +69,8 @@ def _stored_options(path: Path) -> dict[str, Any]:
         return defaults
     flags = [flag for _, line in read_lines(str(path)) for flag in line.split()]
     with naming(str(path)):
-        given, others = parse_arguments(flags, known | _STANDARD)
+        stored, given, others = parse_arguments(flags, known | _STANDARD)
+        given = stored | given
         if others:
             raise MfError(f"--name=value was expected, not {others[0][:80]!r}")
     return defaults | given

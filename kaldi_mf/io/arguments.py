@@ -32,8 +32,8 @@ def read_config(path: str, known: Mapping[str, Option]) -> dict[str, Any]:
 
 def parse_arguments(
     arguments: Sequence[str], known: Mapping[str, Option]
-) -> tuple[dict[str, Any], list[str]]:
-    """The options that were given, and the other arguments. Flags win over --config files."""
+) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """The options in the --config files, those given as flags, and the other arguments."""
     stored: dict[str, Any] = {}
     given: dict[str, Any] = {}
     positional: list[str] = []
@@ -48,4 +48,4 @@ def parse_arguments(
             given |= parsed
         else:
             positional.append(argument)
-    return stored | given, positional
+    return stored, given, positional

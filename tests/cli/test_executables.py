@@ -1,3 +1,4 @@
+import re
 import struct
 import tomllib
 from pathlib import Path
@@ -14,7 +15,18 @@ NAMES = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts
 
 
 def test_a_checkout_has_every_executable():
-    assert sorted(path.name for path in (ROOT / "bin").glob("mf-*")) == sorted(NAMES)
+    assert sorted(path.name for path in (ROOT / "bin").glob("[!.]*")) == sorted(NAMES)
+
+
+def test_one_executable_lists_and_runs_the_others(mf):
+    listed = re.findall(r"^  ([\w-]+)  ", shell("kaldi-mf").stdout, re.MULTILINE)
+    assert sorted(f"mf-{name}" for name in listed) == sorted(set(NAMES) - {"kaldi-mf"})
+    mf("enhance", DATA / "audio/16k.wav", "direct.wav")
+    assert shell(f"kaldi-mf enhance {DATA}/audio/16k.wav - | cmp - direct.wav").returncode == 0
+    assert shell("kaldi-mf mf-enhance absent.wav out.wav").returncode == 1
+    assert "Usage: mf-kaldi-path" in shell("kaldi-mf kaldi-path --help").stdout
+    wrong = shell("kaldi-mf enhanse")
+    assert wrong.returncode == 1 and wrong.stderr.endswith("did you mean enhance?\n")
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"mf-lhotse"}))

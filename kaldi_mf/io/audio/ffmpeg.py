@@ -40,6 +40,24 @@ def is_installed() -> bool:
     return find_spec("av") is not None
 
 
+class _Input:
+    """The file as FFmpeg sees it: with no name, and with failed seeks reported as C does.
+
+    A false size makes it seek before the start, and PyAV would print that error's traceback.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self.read = file.read
+        self.tell = file.tell
+
+    def seek(self, offset: int, whence: int) -> int:
+        try:
+            return self.file.seek(offset, whence)
+        except OSError:
+            return -1
+
+
 def _samples(frame: Any) -> Array:
     """Samples × channels on the int16 scale."""
     channels = frame.layout.nb_channels
@@ -146,12 +164,12 @@ def pieces(file: IO[bytes]) -> Iterator[Audio]:
 
     file.seek(0)
     try:
-        with av.open(file, "r", options=_OPTIONS, metadata_errors="ignore") as container:
+        with av.open(_Input(file), "r", options=_OPTIONS, metadata_errors="ignore") as container:
             track = _Track(container)
             for piece in _gathered(track):
                 yield piece
             yield Audio(piece.samples[:0], piece.rate, track.flaw(file))
-    except (av.FFmpegError, OSError) as error:  # A false size makes it seek before the start.
+    except av.FFmpegError as error:
         raise BadEntry("it is not readable audio") from error
 
 

@@ -7,9 +7,9 @@ import io
 import math
 import struct
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
-from kaldiio import matio
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import BadEntry, MfError
@@ -28,6 +28,13 @@ _FOREIGN = {
     b"AUDIO": "audio",
     b"NPY": "a numpy array",
 }
+
+
+def _codec() -> Any:
+    """Imported late: audio needs no matrices, and works where kaldiio's licence is not wanted."""
+    from kaldiio import matio
+
+    return matio
 
 
 def _payload(stream: Readable, size: int, *dimensions: int) -> bytearray:
@@ -73,7 +80,7 @@ def _binary(stream: Readable) -> Array:
         return np.zeros([0] * len(shape), np.float32)
     entry = io.BytesIO(b"\0B" + token + header + payload)
     with np.errstate(all="ignore"):
-        return np.asarray(matio.read_matrix_or_vector(entry))
+        return np.asarray(_codec().read_matrix_or_vector(entry))
 
 
 def _numbers(fields: list[bytes], kind: type) -> Array:
@@ -151,11 +158,11 @@ def encode_blocks(rows: int, blocks: Iterable[Array], binary: bool) -> Iterator[
     for index, block in enumerate(map(_finite, blocks)):
         out = io.BytesIO()
         if binary:
-            matio.write_array(out, block)
+            _codec().write_array(out, block)
             out.getbuffer()[_ROW_COUNT] = struct.pack("<i", rows)
             yield out.getvalue()[_HEADER_BYTES if index else 0 :]
         else:
-            matio.write_array_ascii(out, block, digit=".9g")
+            _codec().write_array_ascii(out, block, digit=".9g")
             text = out.getvalue().removesuffix(b"]\n")
             yield text.removeprefix(b" [") if index else text
     if not binary:
