@@ -1,5 +1,6 @@
 """PyTorch modules on batches of log-Mel. The core never imports this."""
 
 from kaldi_mf.torch.enhancer import Enhancer
+from kaldi_mf.torch.marginaliser import Marginaliser
 
-__all__ = ["Enhancer"]
+__all__ = ["Enhancer", "Marginaliser"]
