@@ -279,3 +279,13 @@ def test_kaldi_reads_enhanced_audio_from_an_export(mf, monkeypatch, kind):
     lhotse.kaldi.export_to_kaldi(recordings, lhotse.SupervisionSet([segment]), "data")
     ((_, audio),) = DataDir("data")
     np.testing.assert_allclose(audio.samples.T, 32768 * recordings[0].load_audio(), atol=0.51)
+
+
+@pytest.mark.parametrize("flag", ["", "--from-audio"])
+def test_the_ctc_recipe_trains_and_scores_each_system(tmp_path, flag):
+    write_wav(tmp_path / "hiss.wav", np.random.default_rng(0).normal(0, 300, 80000))
+    done = shell(
+        f"python {ROOT}/egs/lhotse/ctc.py {TOY} . {TOY} --epochs 1 --work work {flag}", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("| test only") == 3 and "| training and test" in done.stdout
