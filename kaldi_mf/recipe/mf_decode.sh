@@ -1,35 +1,55 @@
 #!/usr/bin/env bash
 # shellcheck source-path=SCRIPTDIR
+# shellcheck disable=SC2034 # decode_gmm.sh and decode_nnet3.sh use the options.
 
 nj=4
 cmd=run.pl
 feat_config=
 marginalise=uncertainty
-likes_opts=
-acwt=0.083333
-beam=13.0
-lattice_beam=6.0
+# The next three default as in Kaldi's step for the model's kind.
+acwt=
+beam=
+lattice_beam=
 max_active=7000
+min_active=200
+scoring_opts=
+skip_scoring=false
+# For GMMs.
+likes_opts=
 transform_dir=
 first_beam=10.0
 first_max_active=2000
 silence_weight=0.01
 fmllr_update_type=full
-scoring_opts=
-skip_scoring=false
-help_message="Usage: $(basename "$0") [options] <graph-dir> <fbank-data-dir> <decode-dir>
-Decodes as steps/decode.sh does, with the drowned cells integrated out; a model with final.alimdl,
-as steps/decode_fmllr.sh does. The model is in the parent of <decode-dir>. The data holds plain
-log-Mel features, and masks from mf_compute_masks.sh.
-  --feat-config FILE   # the model's mfcc.conf or fbank.conf; by default that of its training data
-  --marginalise NAME   # none, plain, bounded, soft or uncertainty (default)
-  --likes-opts STRING  # further options of mf-gmm-compute-likes
-  --nj N               # number of jobs, at most that of the speakers (default 4)
-  --cmd CMD            # run.pl (default), queue.pl or slurm.pl, with options
-  --config, --acwt, --beam, --lattice-beam, --max-active, --transform-dir, --scoring-opts,
-  --skip-scoring       # as in steps/decode.sh
-  --first-beam, --first-max-active, --silence-weight, --fmllr-update-type
-                       # as in steps/decode_fmllr.sh"
+# For nnet3 models.
+mask_exponents=
+online_ivector_dir=
+post_decode_acwt=
+frames_per_chunk=50
+extra_left_context=0
+extra_right_context=0
+extra_left_context_initial=-1
+extra_right_context_final=-1
+help_message="Usage: $(basename "$0") [options] <graph-dir> <data-dir> <decode-dir>
+Decodes with the noisy cells marginalised. It stands in for steps/decode.sh, steps/decode_fmllr.sh
+and steps/nnet3/decode.sh. The model is in the parent of <decode-dir>. The data holds plain log-Mel
+features, and masks from mf_compute_masks.sh; for an nnet3 model, wav.scp is enough.
+  --feat-config FILE        # the conf file of the model's features; by default it is looked for
+  --marginalise NAME        # uncertainty (default) or none; for GMMs also plain, bounded or soft
+  --nj N                    # number of jobs, at most that of the speakers (default 4)
+  --cmd CMD                 # run.pl (default), queue.pl or slurm.pl, with options
+  --config, --acwt, --beam, --lattice-beam, --max-active, --min-active, --scoring-opts,
+  --skip-scoring            # as in Kaldi's steps
+For GMMs:
+  --likes-opts STRING       # further options of mf-gmm-compute-likes
+  --transform-dir, --first-beam, --first-max-active, --silence-weight, --fmllr-update-type
+                            # as in Kaldi's steps
+For nnet3 and chain models:
+  --online-ivector-dir DIR  # any i-vectors of the model's extractor. Only their settings are used
+  --mask-exponents LIST     # one pass of the model for each (default '0.25 0.5 0.75')
+  --post-decode-acwt, --frames-per-chunk, --extra-{left,right}-context,
+  --extra-left-context-initial, --extra-right-context-final
+                            # as in steps/nnet3/decode.sh"
 
 . "$(dirname "$0")/steps_common.sh"
 if [ $# -ne 3 ]; then
@@ -42,92 +62,30 @@ data=$2
 dir=$3
 model=$(dirname "$dir")
 part=$data/split$nj/JOB
-require "$graph/HCLG.fst" "$model/final.mdl" "$data/feats.scp" "$data/masks.scp" \
-  ${feat_config:+"$feat_config"} ${transform_dir:+"$transform_dir/trans.1"}
+require "$graph/HCLG.fst" "$model/final.mdl" ${feat_config:+"$feat_config"}
 
-# mf-gmm-compute-likes itself finds a conf file that lies with the model.
-if [ ! -f "$model/mfcc.conf" ] && [ ! -f "$model/fbank.conf" ]; then
-  # The training logs name the data directory, where Kaldi's feature steps left a copy.
-  trained_on=$(sed -n 's|.* scp:\([^ ]*\)/split[0-9]*/1/feats.scp .*|\1|p;q' \
-    "$model/log/acc.1.1.log" 2> /dev/null || true)
-  find_feat_config "$likes_opts" \
-    ${trained_on:+"$trained_on/conf/mfcc.conf" "$trained_on/conf/fbank.conf"} {"$data"/,}conf/mfcc.conf
+if [ -f "$graph/num_pdfs" ]; then
+  graph_pdfs=$(< "$graph/num_pdfs")
+  model_pdfs=$(am-info --print-args=false "$model/final.mdl" | awk '/pdfs/ {print $NF}')
+  [ "$graph_pdfs" -eq "$model_pdfs" ] ||
+    fail "$graph is for a model with $graph_pdfs pdfs, but $model/final.mdl has $model_pdfs"
 fi
 
-# score_into <log name> <one more option of the scorer, or nothing> <command that reads the scores...>
-score_into() {
-  # shellcheck disable=SC2086
-  run_jobs "$cmd" "$nj" "$dir/log/$1.JOB.log" \
-    mf-gmm-compute-likes ${feat_config:+"--config=$feat_config"} --marginalise="$marginalise" \
-    --utt2spk="ark:$part/utt2spk" ${2:+"$2"} $likes_opts \
-    "$model" "scp:$part/feats.scp" "scp:$data/masks.scp" ark:- '|' "${@:3}"
-}
+if grep -q -F '<Nnet3>' "$model/final.mdl"; then
+  . "$(dirname "$0")/decode_nnet3.sh"
+else
+  . "$(dirname "$0")/decode_gmm.sh"
+fi
 latgen=(latgen-faster-mapped --acoustic-scale="$acwt" --allow-partial=true
-  --word-symbol-table="$graph/words.txt")
+  --min-active="$min_active" --word-symbol-table="$graph/words.txt")
 beams=(--max-active="$max_active" --beam="$beam" --lattice-beam="$lattice_beam")
-lattices="ark:|gzip -c > $dir/lat.JOB.gz"
-
-decode_once() {
-  score_into decode "$1" "${latgen[@]}" "${beams[@]}" \
-    "$model/final.mdl" "$graph/HCLG.fst" ark:- "$lattices"
-}
-
-# The transforms are fitted to the reconstruction, which the first pass writes out.
-decode_with_fmllr() {
-  local work=$dir/fmllr silence
-  require "$graph/phones/silence.csl"
-  silence=$(< "$graph/phones/silence.csl")
-  local features=ark,s,cs:$work/feats.JOB
-  local posteriors=(lattice-to-post --acoustic-scale="$acwt" ark:- ark:- '|'
-    weight-silence-post "$silence_weight" "$silence" "$model/final.mdl" ark:- ark:-)
-  local estimate=(--fmllr-update-type="$fmllr_update_type" --spk2utt="ark:$part/spk2utt"
-    "$model/final.mdl")
-  mkdir -p "$work"
-
-  score_into decode_si "--write-model-input=ark:$work/feats.JOB" \
-    "${latgen[@]}" --max-active="$first_max_active" --beam="$first_beam" --lattice-beam=6.0 \
-    "$model/final.alimdl" "$graph/HCLG.fst" ark:- "ark:|gzip -c > $work/si_lat.JOB.gz"
-  run_jobs "$cmd" "$nj" "$dir/log/fmllr_pass1.JOB.log" \
-    gunzip -c "$work/si_lat.JOB.gz" '|' "${posteriors[@]}" '|' \
-    gmm-post-to-gpost "$model/final.alimdl" "$features" ark:- ark:- '|' \
-    gmm-est-fmllr-gpost "${estimate[@]}" "$features" ark,s,cs:- "ark:$work/first.JOB"
-
-  # These lattices keep every alignment, because they are scored again below.
-  score_into decode "--transforms=ark:$work/first.JOB" \
-    "${latgen[@]}" "${beams[@]}" --determinize-lattice=false \
-    "$model/final.mdl" "$graph/HCLG.fst" ark:- "ark:|gzip -c > $work/lat.JOB.gz"
-  local adapted="transform-feats --utt2spk=ark:$part/utt2spk ark:$work/first.JOB $features ark:-"
-  run_jobs "$cmd" "$nj" "$dir/log/fmllr_pass2.JOB.log" \
-    lattice-determinize-pruned --acoustic-scale="$acwt" --beam=4.0 \
-    "ark:gunzip -c $work/lat.JOB.gz|" ark:- '|' "${posteriors[@]}" '|' \
-    gmm-est-fmllr "${estimate[@]}" "ark,s,cs:$adapted |" ark,s,cs:- "ark:$work/second.JOB" '&&' \
-    compose-transforms --b-is-affine=true "ark:$work/second.JOB" "ark:$work/first.JOB" \
-    "ark:$dir/trans.JOB"
-
-  score_into acoustic_rescore "--transforms=ark:$dir/trans.JOB" \
-    lattice-rescore-mapped "$model/final.mdl" "ark:gunzip -c $work/lat.JOB.gz|" ark,s,cs:- ark:- '|' \
-    lattice-determinize-pruned --acoustic-scale="$acwt" --beam="$lattice_beam" ark:- "$lattices"
-  rm -r "$work"
-}
 
 mkdir -p "$dir/log"
-# By speaker, so that CMVN and fMLLR do not depend on the number of jobs.
+# By speaker, so that CMVN, fMLLR and i-vectors do not depend on the number of jobs.
 utils/split_data.sh "$data" "$nj"
 rm -f "$dir"/lat.*.gz
-[ "$transform_dir" -ef "$dir" ] || rm -f "$dir"/trans.[0-9]*
 echo "$nj" > "$dir/num_jobs"
-
-if [ -n "$transform_dir" ]; then
-  decode_once "--transforms=ark:cat $transform_dir/trans.[0-9]*|"
-elif [ ! -f "$model/final.alimdl" ]; then
-  decode_once ""
-elif [ "$marginalise" = none ] || [ "$marginalise" = uncertainty ]; then
-  decode_with_fmllr
-else
-  echo "$(basename "$0"): WARNING: --marginalise $marginalise cannot pass through fMLLR;" \
-    "decoding with final.alimdl alone" >&2
-  decode_once ""
-fi
+decode
 
 if ! $skip_scoring; then
   [ -x local/score.sh ] || fail "no local/score.sh; pass --skip-scoring true"

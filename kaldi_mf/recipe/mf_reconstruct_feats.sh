@@ -33,10 +33,7 @@ kind=fbank
 find_feat_config "$reconstruct_opts" {"$source_dir"/,}conf/$kind.conf
 [ "$source_dir" -ef "$data" ] && fail "$data is the source; name a new directory"
 grep -q -F "/$name." "$source_dir/feats.scp" && fail "$source_dir's features would be overwritten"
-# The conf file may say so because it made the plain features.
-if [ -n "$feat_config" ] && grep -q -e '^[^#]*--reconstruct=none' "$feat_config"; then
-  reconstruct_opts="--reconstruct=auto $reconstruct_opts"
-fi
+reconstruct_opts="$(undo_reconstruct_none) $reconstruct_opts"
 masks=
 [ -f "$source_dir/masks.scp" ] && masks=scp:$source_dir/masks.scp
 
@@ -61,3 +58,6 @@ fi
 [ "$(wc -l < "$data/feats.scp")" = "$(wc -l < "$data/utt2spk")" ] || utils/fix_data_dir.sh "$data"
 steps/compute_cmvn_stats.sh "$data" "$logdir" "$featdir"
 echo "$(basename "$0"): wrote $data"
+for stale in exp/*/ivectors_{"$(basename "$source_dir")","$(basename "$data")"}; do
+  [ ! -d "$stale" ] || warn "$stale is of other features; extract the i-vectors again from $data"
+done

@@ -14,6 +14,10 @@ fail() {
   exit 1
 }
 
+warn() {
+  echo "$(basename "$0"): WARNING: $*" >&2
+}
+
 require() {
   local file
   for file in "$@"; do
@@ -35,6 +39,13 @@ find_feat_config() {
     fi
   done
   fail "found none of $*; pass --feat-config FILE, or /dev/null for Kaldi's defaults"
+}
+
+# Prints the option that overrides a conf file which was written to make plain features.
+undo_reconstruct_none() {
+  if grep -q -e '^[^#]*--reconstruct=none' "${feat_config:-/dev/null}"; then
+    echo --reconstruct=auto
+  fi
 }
 
 # run_jobs <cmd> <nj> <log with JOB in it> <command...>: on failure, shows why.

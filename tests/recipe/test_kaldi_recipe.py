@@ -5,30 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, TOY, assert_same_tables, read_ark, shell, wer
+from support import DATA, assert_same_tables, read_ark, wer
 
 from kaldi_mf.io.tables import matrix_table
 
-
-@pytest.fixture
-def recipe(kaldi, toy, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("steps", "utils"):
-        (tmp_path / name).symlink_to(kaldi / "egs/wsj/s5" / name)
-    shutil.copy(ROOT / "egs/an4/s5/path.sh", ".")
-    for name in ("local", "conf"):
-        shutil.copytree(ROOT / "egs/an4/s5" / name, name)
-    shutil.copytree(TOY, "exp/toy")
-    shutil.copytree(toy, "data", ignore=shutil.ignore_patterns("*.wav", "*.ark", "clean.*"))
-    (tmp_path / "conf/fbank.conf").write_text("--mask=chi2\n")
-
-    def run(command, succeeds=True):
-        done = shell(f"set -e; . ./path.sh; {command}")
-        assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
-        return done.stdout + done.stderr
-
-    run("utils/fix_data_dir.sh data")
-    return run
+pytestmark = pytest.mark.usefixtures("kaldi")  # They need its steps/ and utils/.
 
 
 def table(path):
@@ -79,6 +60,8 @@ def test_reconstructing_a_feature_directory(recipe):
         recipe(f"utils/validate_data_dir.sh new{jobs}")
     assert_same_tables(table("new1/feats.scp"), table("new3/feats.scp"))
     assert np.shape(table("new1/feats.scp")["m7-00"])[1] == 13
+    stale = "mkdir -p exp/nnet3/ivectors_data; mf_reconstruct_feats.sh --nj 1 data new"
+    assert "exp/nnet3/ivectors_data is of other features" in recipe(stale)
     assert "is the source" in recipe("mf_reconstruct_feats.sh data ./data", succeeds=False)
 
 

@@ -3,15 +3,16 @@
 #   tri1    clean speech, deltas
 #   sat     clean speech, LDA+MLLT and speaker adaptation
 #   noisy   like tri1, on clean and noisy copies
+#   chain   a small TDNN with i-vectors, on the same copies
 # sat_mf and noisy_mf have kaldi_mf's features in training too.
 
 stage=0
-stop_stage=10
+stop_stage=11
 nj=2
 minutes=20
 help_message="Usage: KALDI_ROOT=... ./run.sh [options] <an4-dir> <train-noise-dir> <test-noise-dir>
   --stage N        # where to start (default 0)
-  --stop-stage N   # the last to run (default 10); 7 to 10 are the rivals
+  --stop-stage N   # the last to run (default 11); 7 to 10 are the rivals, 11 the chain model
   --nj N           # number of jobs (default 2)
   --minutes N      # time given to mf-adapt (default 20)"
 
@@ -137,7 +138,12 @@ if runs 10; then
   decode noisy_mf "${with_us[@]}"
 fi
 
-for dir in exp/{tri1,sat,sat_mf,noisy,noisy_mf}; do
+if runs 11; then
+  local/chain/train.sh "${train[@]}"
+  local/chain/decode.sh --nj "$nj" --cmd "$decode_cmd"
+fi
+
+for dir in exp/{tri1,sat,sat_mf,noisy,noisy_mf,chain/tdnn,chain/tdnn_online}; do
   for way in "${without_us[@]}" "${with_us[@]}" adapted; do
     [ -f "$dir/decode_$way/wer_15" ] || continue
     echo "$(grep WER "$dir/decode_$way/wer_15") $dir/decode_$way"
