@@ -14,6 +14,7 @@ import noise_sources
 import soundfile
 import speech_sources
 from decoding import RATE
+from rare_voices import rare_voices
 from speech_sources import Recording
 
 
@@ -32,7 +33,9 @@ def write_data_dir(folder: Path, recordings: Iterable[Recording]) -> None:
 
 
 def all_speech(args: argparse.Namespace) -> Iterable[Recording]:
-    yield from speech_sources.librispeech(args.librispeech)
+    read = list(speech_sources.librispeech(args.librispeech))
+    yield from read
+    yield from rare_voices(list({recording.speaker: recording for recording in read}.values()))
     yield from speech_sources.asterisk_prompts(args.share)
     yield from filter(speech_sources.is_clean, speech_sources.speechocean(args.speechocean))
     yield from filter(speech_sources.is_clean, speech_sources.common_voice(args.common_voice))
