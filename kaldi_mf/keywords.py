@@ -41,6 +41,7 @@ def extractor_keywords(
     noise_smoothing: int = 6,
     noise_frames: int = 0,
     mask_model: str | os.PathLike[str] | None = "",
+    keep: Literal["all", "nearest"] = "all",
     oracle_snr: float = 0.0,
     oracle_ratio: bool = False,
     subtraction_snr: float = 4.0,

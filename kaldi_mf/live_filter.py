@@ -8,9 +8,9 @@ import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import AudioFilter, shared_filter
+from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_rate
-from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.options import in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
@@ -38,6 +38,7 @@ class Filter:
     """Takes the noise out of one live channel, at `rate` Hz.
 
     strength     0 only delays the audio, and 1 removes the most noise and reverberation
+    keep         "all" keeps every voice, and "nearest" only the talker at the microphone
     mask_model   a built-in network's name, or a file from mf-adapt --online=true
 
     The output does not depend on the sizes of the chunks. Filters share their loaded model.
@@ -48,12 +49,17 @@ class Filter:
     _output: Array
 
     def __init__(
-        self, rate: float, *, strength: float = GENTLE, mask_model: str | os.PathLike[str] = ""
+        self,
+        rate: float,
+        *,
+        strength: float = GENTLE,
+        keep: str = "all",
+        mask_model: str | os.PathLike[str] = "",
     ) -> None:
         with in_keywords(ALL_OPTIONS):
             self._rate = checked_rate(rate, "rate")
             self._audio_filter = shared_filter(
-                online=True, strength=strength, mask_model=mask_model
+                online=True, strength=strength, keep=keep, mask_model=mask_model
             )
             self._delay = _rehearsed_delay(self._audio_filter, self._rate)
         self._start()

@@ -19,6 +19,7 @@ class Result:
     log_energy: Array | None = None
     variance: Array | None = None
     band_gains: Array | None = None  # The network's, on power, where they alone made `log_mel`.
+    speech: Array | None = None  # The network's probability of speech.
 
     def rows(self, rows: slice) -> "Result":
         """Some of its frames."""

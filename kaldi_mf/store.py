@@ -18,7 +18,7 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.options import checked_values, flag, options_of
 
-FORMAT_VERSION = 2  # It added `architecture`. A file without one is still written as version 1.
+FORMAT_VERSION = 3  # A file that needs nothing newer is still written as version 1.
 MAX_BYTES = 2**29
 BUILT_IN = Path(__file__).parent / "models"
 
@@ -51,7 +51,8 @@ class StoredModel:
     arrays: Mapping[str, Array]
     portable: bool = False  # Serves other front ends than its own, as the built-in models do.
     path: str = ""
-    architecture: Mapping[str, Any] | None = None  # Of a network.
+    architecture: Mapping[str, Any] | None = None  # Of a network in version 2.
+    network: Mapping[str, Any] | None = None  # In version 3: family, settings, spec and outputs.
 
     def save(self, path: str | Path) -> None:
         """Writes the file whole, in the oldest version that can hold it."""
@@ -63,6 +64,8 @@ class StoredModel:
         }
         if self.architecture:
             header |= {"version": 2, "architecture": self.architecture}
+        if self.network:
+            header |= {"version": 3, "network": self.network}
         members: dict[str, Any] = {"header": np.array(json.dumps(header)), **self.arrays}
         content = io.BytesIO()
         np.savez_compressed(content, **members)
@@ -124,10 +127,11 @@ def _read(path: str | Path) -> StoredModel:
             f"{FORMAT_VERSION}; upgrade kaldi_mf"
         )
     front = FrontOptions(**checked_values(header["front"], options_of(FrontOptions)))
-    architecture = dict(header["architecture"]) if header["version"] > 1 else None
+    architecture = dict(header["architecture"]) if header["version"] == 2 else None
+    network = dict(header["network"]) if header["version"] == 3 else None
     kind = str(header["kind"])
     portable = bool(header["portable"])
-    return StoredModel(kind, front, arrays, portable, str(path), architecture)
+    return StoredModel(kind, front, arrays, portable, str(path), architecture, network)
 
 
 def load_model(path: str | Path, front: FrontOptions, *kinds: str) -> StoredModel:

@@ -6,8 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from kaldi_mf.audio_filter import shared_filter
+from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.frontend.samples import caller_samples, checked_rate
-from kaldi_mf.network.architecture import GENTLE
 from kaldi_mf.options import in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
@@ -19,6 +19,7 @@ def enhance(
     rate: float,
     *,
     strength: float = GENTLE,
+    keep: str = "all",
     mask_model: str | os.PathLike[str] = "",
 ) -> Audio:
     """Audio with less noise, in the same type and shape and with no delay, as from mf-enhance.
@@ -27,6 +28,7 @@ def enhance(
                  With two axes, the longer one is time, and each channel is enhanced alone
     rate         its sample rate in Hz
     strength     0 changes nothing, and 1 removes the most noise and reverberation
+    keep         "all" keeps every voice, and "nearest" only the talker at the microphone
     mask_model   a built-in network's name, or a file from mf-adapt
     """
     with in_keywords(ALL_OPTIONS):
@@ -34,7 +36,8 @@ def enhance(
         samples = caller_samples(audio, hertz, "typed", channels=True)
         enhanced = np.empty_like(samples.values)
         done = 0
-        for block in shared_filter(strength=strength, mask_model=mask_model).blocks(samples, hertz):
+        audio_filter = shared_filter(strength=strength, keep=keep, mask_model=mask_model)
+        for block in audio_filter.blocks(samples, hertz):
             rows = slice(done, done + len(block))
             # Only the change is float32, so finer samples keep their low bits.
             enhanced[rows] = samples.in_own_numbers(samples.precise(rows) + (block - samples[rows]))

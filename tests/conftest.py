@@ -11,6 +11,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # ruff: noqa: E402
 import importlib
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+# Or pytest would listen to it, and each export would spend half its time on the messages.
+logging.getLogger("torch.__trace").addHandler = lambda handler: None
 
 
 @pytest.fixture
@@ -52,14 +57,15 @@ def kaldi():
 
 @pytest.fixture(scope="session")
 def unrounded(tmp_path_factory):
-    """The built-in networks with graphs in float32, offline and online."""
-    storing = optional("kaldi_mf.network.storing")
-    from kaldi_mf.frontend.options import FrontOptions
+    """Files of a small network with graphs in float32, offline and online."""
+    storing = optional("kaldi_mf.nets.storing")
+    from networks import FRONT, small_network
 
     paths = [tmp_path_factory.mktemp("unrounded") / "network.npz" for _ in range(2)]
     for online, path in enumerate(paths):
-        network = storing.exportable_network("", FrontOptions(), bool(online))
-        storing.to_stored(network, FrontOptions()).made_portable().save(str(path))
+        storing.to_stored(small_network(bool(online)), FRONT.options).made_portable().save(
+            str(path)
+        )
     return paths
 
 
@@ -69,8 +75,14 @@ def hasty_training(monkeypatch):
     optional("torch")
     monkeypatch.setattr("kaldi_mf.training.general._HELD_OUT_BATCHES", 1)
     monkeypatch.setattr("kaldi_mf.training.adaptation._JUDGED_BATCHES", 2)
-    monkeypatch.setattr("kaldi_mf.training.feature_loss._SEGMENTS", 10)
-    monkeypatch.setattr("kaldi_mf.training.feature_loss._CLUSTERS", 16)
+    monkeypatch.setattr("kaldi_mf.training.recognisers.cepstral._SEGMENTS", 10)
+    monkeypatch.setattr("kaldi_mf.training.recognisers.cepstral._CLUSTERS", 16)
+
+
+@pytest.fixture
+def no_graphs(monkeypatch):
+    """For tests that read only a trained network's weights, since an export takes 15 s."""
+    monkeypatch.setattr(optional("kaldi_mf.nets.export"), "stored_graphs", lambda network: {})
 
 
 class Tools:

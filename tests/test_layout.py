@@ -1,47 +1,9 @@
-import ast
-import re
+"""import-linter holds the layers; its contracts are in pyproject.toml."""
+
 import subprocess
 import sys
 
 from support import ROOT
-
-# A module may import only from its own layer's package and from earlier layers.
-LAYERS = [
-    "errors process arrays options atomic progress keywords mixing result",
-    "io maths",
-    "frontend",
-    "store",
-    "priors",
-    "network",
-    "masks gmm",
-    "reconstruct",
-    "pipeline",
-    "synthesis training",
-    "audio_filter",
-    "stream live_filter whole_audio",
-    "extractor tuning jobs",
-    "cli lhotse torch __init__",
-]
-
-
-def test_imports_point_one_way():
-    rank = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    for path in (ROOT / "kaldi_mf").rglob("*.py"):
-        own = path.relative_to(ROOT / "kaldi_mf").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("kaldi_mf."):
-                other = node.module.split(".")[1]
-                assert other == own or rank[other] < max(rank[own], 1), f"{path} imports {other}"
-
-
-def test_heavy_libraries_stay_in_their_place():
-    for library, allowed in {
-        "kaldiio": "io/tables/matrices.py",
-        "torch": "training/|network/|lhotse/|torch/|train_mask.py",
-    }.items():
-        for path in (ROOT / "kaldi_mf").rglob("*.py"):
-            if re.search(rf"^\s*(import|from) {library}\b", path.read_text(), re.MULTILINE):
-                assert re.search(allowed, str(path))
 
 
 def test_features_and_audio_need_neither_pytorch_nor_the_decoders():

@@ -84,7 +84,7 @@ def test_a_model_of_another_front_end_names_the_option(mf, flag):
 def test_wrong_kinds_versions_and_pickles(mf):
     features = write_ark("f", {"a": np.ones((3, 23))})
     arrays = dict(np.load(STORED / "gmm.npz"))
-    newer = str(arrays["header"]).replace('"version": 1', '"version": 3')
+    newer = str(arrays["header"]).replace('"version": 1', '"version": 99')
     np.savez("newer", **arrays | {"header": np.array(newer)})
     np.savez("pickled", **arrays | {"relative": np.array([{}])})
     np.savez("short", **arrays | {"diagonal_means": np.ones((2, 2))})

@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 
 from kaldi_mf.io.datadir import DataDir, write_tables
 from kaldi_mf.mixing import active_power, looped
-from kaldi_mf.training.noises import NoiseMaker
+from kaldi_mf.training.data.noises import NoiseMaker
 
 RATE = 16000
 NOISE_SAMPLES = 120 * RATE

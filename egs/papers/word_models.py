@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from kaldi_mf.training.gaussians import diagonal_posteriors
+from kaldi_mf.training.classical.gaussians import diagonal_posteriors
 
 SILENCE = "<sil>"
 SILENCE_STATES = 3

@@ -13,8 +13,13 @@ from kaldi_mf.frontend.options import FrontOptions, OutputOptions
 from kaldi_mf.options import build, option, options_of, pick
 from kaldi_mf.pipeline.settings import FRONT_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.training.alignments import aligned_by_model, check_fit
-from kaldi_mf.training.corpus import LEAST_NOISE_SECONDS, read_corpus, read_noises, require_seconds
+from kaldi_mf.training.data.corpus import (
+    LEAST_NOISE_SECONDS,
+    read_corpus,
+    read_noises,
+    require_seconds,
+)
+from kaldi_mf.training.recognisers.alignments import aligned_by_model, check_fit
 
 _RATE = 1.5e-3
 
@@ -36,7 +41,7 @@ def _noises(folder: str, noisy_data: str, pipeline: Pipeline) -> list[Array]:
         raise MfError("give --noise, a folder of noise, or --noisy-data, recordings with pauses")
     noises = read_noises(folder, rate) if folder else []
     if noisy_data:
-        from kaldi_mf.training.pauses import noise_from_pauses
+        from kaldi_mf.training.data.pauses import noise_from_pauses
 
         pauses = noise_from_pauses(noisy_data, pipeline)
         require_seconds(pauses, rate, LEAST_NOISE_SECONDS, f"the pauses' part of {noisy_data}")
@@ -68,13 +73,15 @@ def run(values: Values, arguments: list[str]) -> int:
         corpus = aligned_by_model(corpus, own.ali, recogniser.model, front.options)
         check_fit(corpus, recogniser.unadapted(), pipeline)
 
-    from kaldi_mf.network.storing import starting_network, to_stored
+    from kaldi_mf.nets.storing import starting_network, to_stored
     from kaldi_mf.training.adaptation import adapt
     from kaldi_mf.training.fit import Schedule
 
     start = starting_network(options.mask_model, front.options, options.online)
     seconds = 60 * options.minutes - (time.monotonic() - started)
-    schedule = Schedule(options.learning_rate or _RATE, seconds, options.steps)
+    schedule = Schedule(
+        options.learning_rate or _RATE, seconds, options.steps, device=options.device
+    )
     back_end = (recogniser, pipeline.output) if recogniser else None
     network, calibration = adapt(start, corpus, front, schedule, back_end)
     to_stored(network, front.options, calibration).save(target)

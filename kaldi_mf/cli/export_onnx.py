@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from kaldi_mf.atomic import check_writable, whole_file
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values
+from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
@@ -18,7 +19,9 @@ class Export:
     """Which network is exported, and from where it starts."""
 
     input: str = option("wav", "What the graph takes: samples or log-Mel", choices=("wav", "fbank"))
+    output: str = option("fbank", "What it gives: log-Mel or audio", choices=("fbank", "audio"))
     online: bool = option(False, "Export the low-latency network, which carries a state")
+    keep: str = option("all", "Every voice, or the talker at the microphone", choices=KEEPS)
     mask_model: str = option("", "File from mf-adapt or mf-train-mask; by default the built-in")
 
 
@@ -46,25 +49,31 @@ def _check_followed(values: Values, from_audio: bool) -> None:
             continue
         given = f"{flag(name)}={str(value).lower() if isinstance(value, bool) else value}"
         if name in _OUTSIDE_THE_GRAPH:
-            log.warning("%s is left to the graph's user; the graph gives log-Mel", given)
+            log.warning("%s is left to the graph's user", given)
         elif name not in followed:
-            advice = _ADVICE.get(name, "it gives log-Mel with the neural mask as a gain")
+            advice = _ADVICE.get(name, "it applies the neural mask as a gain")
             raise MfError(f"the graph cannot follow {given}; {advice}")
 
 
 def run(values: Values, arguments: list[str]) -> int:
     """Writes the graph whole, or not at all."""
-    from kaldi_mf.network.export import standalone_graph
-    from kaldi_mf.network.storing import exportable_network
+    from kaldi_mf.nets.filtering import audio_graph
+    from kaldi_mf.nets.standalone import features_graph
+    from kaldi_mf.nets.storing import exportable_network
 
     (target,) = arguments
     own = build(Export, values)
+    if own.output == "audio" and own.input != "wav":
+        raise MfError("--output=audio needs --input=wav")
     _check_followed(values, from_audio=own.input == "wav")
     refuse_clashes(build(NamedFiles, values).paths(), [target])
     check_writable(target)
     front = FrontEnd(build(FrontOptions, values))
-    network = exportable_network(own.mask_model, front.options, own.online)
-    graph = standalone_graph(network, front, from_audio=own.input == "wav")
+    network = exportable_network(own.mask_model, front.options, own.online, own.keep)
+    if own.output == "audio":
+        graph = audio_graph(network, front, own.keep)
+    else:
+        graph = features_graph(network, front, own.input == "wav", own.keep)
     with whole_file(target) as file:
         file.write(graph)
     return 0
@@ -72,7 +81,7 @@ def run(values: Values, arguments: list[str]) -> int:
 
 main = Tool(
     "mf-export-onnx",
-    "Write the mask network and a front end as one ONNX graph, which gives enhanced log-Mel.",
+    "Write the mask network and a front end as one ONNX graph, for log-Mel or for audio.",
     "<onnx-out>",
     {"Options": options_of(Export), "Front end options": options_of(FrontOptions)},
     run,

@@ -1,7 +1,7 @@
 """mf-train-mask"""
 
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,16 @@ import numpy as np
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
 from kaldi_mf.cli.training import NetworkOptions, check_target
+from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.masks.noise import NoiseTracker
-from kaldi_mf.network.architecture import ARCHITECTURES
+from kaldi_mf.nets.patch.architecture import ARCHITECTURES
 from kaldi_mf.options import build, option, options_of
 from kaldi_mf.pipeline.settings import NamedFiles
 from kaldi_mf.store import StoredModel
-from kaldi_mf.training.chi2 import train_chi2
-from kaldi_mf.training.corpus import Corpus, read_corpus, read_noises
+from kaldi_mf.training.classical.chi2 import train_chi2
+from kaldi_mf.training.data.corpus import Corpus, read_corpus, read_noises
 
 _RATE = 4e-3
 
@@ -32,6 +33,7 @@ class MaskTraining:
     architecture: str = option(
         "standard", "neural: the shape of a new network", choices=ARCHITECTURES
     )
+    grow: bool = option(False, "neural: add the layers of --architecture that --mask-model lacks")
     teacher: str = option("", "neural: also learn from this offline network, a file or a name")
     sharpen: float = option(1.0, "neural: finally scale the logits by this", low=0.1, high=10)
     bayes_mixtures: int = option(400, "bayes: noisy examples of 3.2 s to train on", low=8)
@@ -50,8 +52,9 @@ def _corpus(data_dir: str, front: FrontEnd, options: NetworkOptions) -> Corpus:
 
 
 def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel, int]:
-    from kaldi_mf.training.bayes import train_bayes
-    from kaldi_mf.training.examples import Examples
+    from kaldi_mf.training.classical.bayes import train_bayes
+    from kaldi_mf.training.data.examples import Examples
+    from kaldi_mf.training.data.scenes import Casting
 
     own = build(MaskTraining, values)
     rng = np.random.default_rng(front.options.seed)
@@ -61,8 +64,8 @@ def _bayes(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel,
             front,
             corpus,
             speech,
+            Casting(in_rooms=0),
             general=own.portable,
-            in_rooms=0,
             synthetic_noise=own.synthetic_noise,
             rng=rng,
         )
@@ -83,8 +86,8 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
     started = time.monotonic()
     import torch
 
-    from kaldi_mf.network.model import MaskNetwork
-    from kaldi_mf.network.storing import starting_network, to_stored
+    from kaldi_mf.nets.patch.model import PatchNetwork
+    from kaldi_mf.nets.storing import starting_network, to_stored
     from kaldi_mf.training.fit import Schedule
     from kaldi_mf.training.general import train_general
 
@@ -92,11 +95,16 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
     options = build(NetworkOptions, values)
     if own.checkpoint:
         check_target(own.checkpoint, data_dir, [options.mask_model, own.teacher])
+    shape = ARCHITECTURES[own.architecture]
     torch.manual_seed(front.options.seed)
     if options.mask_model:
         network = starting_network(options.mask_model, front.options, options.online)
     else:
-        network = MaskNetwork(ARCHITECTURES[own.architecture], options.online)
+        network = PatchNetwork(options.online, **asdict(shape))
+    if own.grow:
+        if not isinstance(network, PatchNetwork):
+            raise MfError(f"--grow cannot add layers to {options.mask_model}")
+        network = network.grown(shape)
     teacher = starting_network(own.teacher, front.options, online=False) if own.teacher else None
     corpus = _corpus(data_dir, front, options)
     seconds = 60 * options.minutes - (time.monotonic() - started)
@@ -104,7 +112,7 @@ def _neural(data_dir: str, front: FrontEnd, values: Values) -> tuple[StoredModel
         network,
         corpus,
         front.options,
-        Schedule(options.learning_rate or _RATE, seconds, options.steps, revives=True),
+        Schedule(options.learning_rate or _RATE, seconds, options.steps, True, options.device),
         portable=own.portable,
         checkpoint=Path(own.checkpoint) if own.checkpoint else None,
         teacher=teacher,

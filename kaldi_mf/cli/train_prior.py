@@ -22,7 +22,7 @@ from kaldi_mf.jobs.inputs import Inputs
 from kaldi_mf.options import build, option, options_of
 from kaldi_mf.pipeline.settings import MASK_OPTIONS, RECONSTRUCTION_OPTIONS
 from kaldi_mf.progress import progress
-from kaldi_mf.training.priors import PriorTrainer
+from kaldi_mf.training.classical.priors import PriorTrainer
 
 # A conf file may hold these for the tools that use the prior.
 _METHODS = (MASK_OPTIONS | RECONSTRUCTION_OPTIONS).keys()

@@ -19,6 +19,7 @@ class NetworkOptions:
     online: bool = option(False, "Train the low-latency form, for streams and --online=true")
     mask_model: str = option("", "Network to start from: a file, or a built-in name")
     learning_rate: float = option(0.0, "Peak learning rate; 0 is a tested default", low=0, high=1)
+    device: str = option("cpu", "The PyTorch device to train on, such as cuda or cuda:1")
     compile: bool = option(False, "Accepted for older scripts; has no effect")
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
 
 _DITHER_TABLE_BITS = 18
@@ -48,6 +49,16 @@ def span(samples: Array, frames: range, options: FrontOptions, dropped: int = 0)
         mirrored = np.minimum(index, 2 * total - 1 - index)
         piece = samples[mirrored - dropped]
     return np.ascontiguousarray(piece, np.float32)
+
+
+def overlap_add_windows(options: FrontOptions) -> tuple[Array, Array]:
+    """For analysis and for synthesis. Their products, overlapped and added, are 1 everywhere."""
+    size, shift = options.window_size, options.window_shift
+    if size < 2 * shift:
+        raise MfError("audio needs a --frame-length of at least twice the --frame-shift")
+    window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+    squares = np.pad(window**2, (0, -size % shift)).reshape(-1, shift).sum(axis=0)
+    return window.astype(np.float32), (window / np.resize(squares, size)).astype(np.float32)
 
 
 def overlapping(samples: Array, size: int, shift: int) -> Array:

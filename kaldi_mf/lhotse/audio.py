@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from lhotse import CutSet, Recording, RecordingSet
@@ -15,11 +15,11 @@ from lhotse.utils import fastcopy
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import shared_filter
+from kaldi_mf.engine.names import DEFAULT, pinned
+from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.samples import INT16_SCALE
 from kaldi_mf.lhotse.stale_masks import is_mixture, without_mask
-from kaldi_mf.network.architecture import GENTLE
-from kaldi_mf.network.names import DEFAULT, pinned
 from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 
@@ -33,12 +33,15 @@ class MfEnhance(AudioTransform):
     strength: float
     mask_model: str
     sampling_rate: int  # Lhotse passes the rate after all transforms, which may resample.
+    keep: str = "all"
 
     def __call__(self, samples: Array, sampling_rate: int) -> Array:
         """Channels × samples, in ±1."""
         by_sample = np.atleast_2d(samples).T * np.float32(INT16_SCALE)
         with in_keywords(ALL_OPTIONS):
-            audio_filter = shared_filter(strength=self.strength, mask_model=self.mask_model)
+            audio_filter = shared_filter(
+                strength=self.strength, mask_model=self.mask_model, keep=self.keep
+            )
             enhanced = np.concatenate([*audio_filter.blocks(by_sample, self.sampling_rate)])
         return np.ascontiguousarray(enhanced.T / np.float32(INT16_SCALE)).reshape(samples.shape)
 
@@ -49,12 +52,12 @@ class MfEnhance(AudioTransform):
         return offset, duration
 
 
-def _enhanced_recording(recording: Recording, strength: float, mask_model: str) -> Recording:
-    transform = MfEnhance(strength, mask_model, recording.sampling_rate)
+def _enhanced_recording(recording: Recording, **settings: Any) -> Recording:
+    transform = MfEnhance(sampling_rate=recording.sampling_rate, **settings)
     return fastcopy(recording, transforms=[*(recording.transforms or []), transform])
 
 
-def _enhanced_cut(cut: Cut, strength: float, mask_model: str) -> Cut:
+def _enhanced_cut(cut: Cut, **settings: Any) -> Cut:
     if isinstance(cut, PaddingCut):
         return cut
     if isinstance(cut, MixedCut):
@@ -63,21 +66,22 @@ def _enhanced_cut(cut: Cut, strength: float, mask_model: str) -> Cut:
                 f"{cut.id} is a mixture, whose tracks Lhotse would enhance before adding them; "
                 "use kaldi_mf.torch.Enhancer on its features, or call save_audios() first"
             )
-        tracks = [
-            fastcopy(track, cut=_enhanced_cut(track.cut, strength, mask_model))
-            for track in cut.tracks
-        ]
+        tracks = [fastcopy(track, cut=_enhanced_cut(track.cut, **settings)) for track in cut.tracks]
         return fastcopy(cut, tracks=tracks)
     if not isinstance(cut, DataCut) or not cut.has_recording:
         raise MfError(f"{cut.id} has no recording; for features, use kaldi_mf.torch.Enhancer")
     if cut.has_features:
         warnings.warn("enhance changes the audio, so stored features are detached", stacklevel=3)
-    recording = _enhanced_recording(cut.recording, strength, mask_model)
+    recording = _enhanced_recording(cut.recording, **settings)
     return fastcopy(without_mask(cut, "enhance"), recording=recording, features=None)
 
 
 def enhance(
-    manifest: Manifest, *, strength: float = GENTLE, mask_model: str | os.PathLike[str] = DEFAULT
+    manifest: Manifest,
+    *,
+    strength: float = GENTLE,
+    keep: str = "all",
+    mask_model: str | os.PathLike[str] = DEFAULT,
 ) -> Manifest:
     """A copy of a recording, a cut, or a set of either, whose `load_audio()` is enhanced.
 
@@ -85,7 +89,11 @@ def enhance(
     kaldi_mf.lhotse first. A cut is enhanced from its own samples alone.
     """
     with in_keywords(ALL_OPTIONS):
-        given = {"strength": strength, "mask_model": pinned(os.fspath(mask_model or ""))}
+        given = {
+            "strength": strength,
+            "keep": keep,
+            "mask_model": pinned(os.fspath(mask_model or "")),
+        }
         settings = checked_values(given, ALL_OPTIONS)
     if isinstance(manifest, Recording):
         return _enhanced_recording(manifest, **settings)

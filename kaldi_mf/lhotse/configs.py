@@ -7,10 +7,10 @@ from typing import Any
 
 from lhotse import FbankConfig, MfccConfig
 
+from kaldi_mf.engine.names import pinned
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import samples_in
 from kaldi_mf.frontend.samples import INT16_SCALE
-from kaldi_mf.network.names import pinned
 from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, MASK_OPTIONS, RECONSTRUCTION_OPTIONS, Settings
 
@@ -31,6 +31,7 @@ _SHARED_FIELDS = (
     "reconstruct",
     "mask_model",
     "prior",
+    "keep",
 )
 # How a config spells those of Kaldi's options that it does not share.
 _CONFIG_WORDS = {
@@ -53,6 +54,7 @@ class Methods:
     prior: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     strength: float | None = None
+    keep: str = "all"
 
     def __post_init__(self) -> None:
         # YAML has no paths.
@@ -71,8 +73,8 @@ class Methods:
 
 @dataclass
 class MfFbankConfig(Methods, FbankConfig):
-    """Lhotse's FbankConfig, with `mask`, `reconstruct`, `mask_model`, `prior` and `strength` as the
-    flags. With no `strength` it is gentle where the network has a gentle mask, and otherwise full.
+    """Lhotse's FbankConfig, with `mask`, `reconstruct`, `mask_model`, `prior`, `strength` and
+    `keep` as the flags. With no `strength` it is gentle where the network can be, and else full.
 
     `options` takes any other mask or reconstruction flag, such as {"online": True}.
     """

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.engine.names import BUILT_IN_NETWORKS
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.masks.noise import NoiseTracker
-from kaldi_mf.network.names import BUILT_IN_NETWORKS
 from kaldi_mf.options import option
+
+WINDOWING = 2, 300  # See Estimator.windowing.
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class MaskEstimate:
 
     mask: Array  # frames × Mel channels
     band_gains: Array | None = None  # frames × bands: the network's gains, of which it is a view.
+    speech: Array | None = None  # For each frame, the network's probability of speech.
 
 
 class MaskStream(Protocol):
@@ -56,6 +59,10 @@ class Estimator(ABC):
 
     def prepare(self, online: bool) -> None:  # noqa: B027
         """Loads what it needs, so that a bad model fails before the first utterance."""
+
+    def windowing(self) -> tuple[int, int]:
+        """In frames: what a window's start must be a multiple of, and its context on each side."""
+        return WINDOWING
 
     def stream(self, from_audio: bool) -> MaskStream:
         """The low-latency form, for one recording."""

@@ -6,34 +6,45 @@ from typing import ClassVar
 import numpy as np
 
 from kaldi_mf.arrays import Array, Product
+from kaldi_mf.engine.bands import BandMap
+from kaldi_mf.engine.base import Runtime
+from kaldi_mf.engine.names import check_keep, load_network
+from kaldi_mf.engine.run import GainRun
+from kaldi_mf.engine.runtime import open_runtime
+from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.masks.base import MaskEstimate, MaskStream, TrainedEstimator
-from kaldi_mf.network.bands import BandMap
-from kaldi_mf.network.names import load_network
-from kaldi_mf.network.runtime import PairedRun, Runtime, open_runtime
+from kaldi_mf.masks.base import MaskEstimate, TrainedEstimator
+from kaldi_mf.options import option
 
 
-class _Run:
+class NeuralStream:
     """One recording's masks."""
 
-    def __init__(self, network: PairedRun, bands: BandMap, product: Product) -> None:
+    def __init__(self, network: GainRun, product: Product) -> None:
         self.network = network
-        self.bands = bands
         self.product = product
 
     def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
-        fresh = None if observed is None else self.bands.log_bands(observed, self.product)
+        """Takes the next frames, if there are any, and returns the mask rows that are ready."""
+        bands = self.network.bands
+        fresh = None if observed is None else bands.log_bands(observed, self.product)
         log_bands, gains = self.network(fresh, final)
-        return MaskEstimate(self.bands.mask(log_bands, gains, self.product), gains)
+        return MaskEstimate(bands.mask(log_bands, gains.power, self.product), *gains)
 
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralMask(TrainedEstimator):
     """Runs the network that --mask-model names, in its own bands."""
 
+    keep: str = option(
+        "all",
+        "Whose speech is wanted: every voice that is not babble, or the talker at the microphone",
+        choices=KEEPS,
+    )
+
     serves_strength: ClassVar[bool] = True
     _runtimes: dict[bool, Runtime] = field(default_factory=dict)
-    _bands: dict[bool, BandMap] = field(default_factory=dict)
+    _bands: dict[tuple[bool, bool], BandMap] = field(default_factory=dict)
 
     @property
     def gives_gain(self) -> bool:
@@ -44,33 +55,42 @@ class NeuralMask(TrainedEstimator):
         """Loads the network."""
         self.start(from_audio=True, online=online)
 
-    def band_map(self, from_audio: bool) -> BandMap:
-        """Between this front end and the network's bands."""
-        if from_audio not in self._bands:
-            self._bands[from_audio] = BandMap(self.front, coarse=not from_audio)
-        return self._bands[from_audio]
-
-    def start(self, from_audio: bool, online: bool) -> PairedRun:
-        """The network, ready for one recording."""
+    def _runtime(self, online: bool) -> Runtime:
         if online not in self._runtimes:
-            model = load_network(self.mask_model, self.front.options, online)
-            self._runtimes[online] = open_runtime(model)
-        bands = self.band_map(from_audio)
-        runtime = self._runtimes[online]
+            runtime = open_runtime(load_network(self.mask_model, self.front.options, online))
+            check_keep(self.mask_model, self.keep, runtime.outputs)
+            self._runtimes[online] = runtime
+        return self._runtimes[online]
+
+    def band_map(self, from_audio: bool, online: bool) -> BandMap:
+        """Between this front end and the network's bands."""
+        if (from_audio, online) not in self._bands:
+            layout = self._runtime(online).spec.bands
+            self._bands[from_audio, online] = BandMap(self.front, layout, coarse=not from_audio)
+        return self._bands[from_audio, online]
+
+    def start(self, from_audio: bool, online: bool) -> GainRun:
+        """The network, ready for one recording."""
+        runtime = self._runtime(online)
+        bands = self.band_map(from_audio, online)
         strength = runtime.gentle_strength if self.strength is None else self.strength
-        return PairedRun(runtime.start(bands, strength), bands.count)
+        return GainRun(runtime.start(bands, self.keep, strength), runtime.spec, bands)
+
+    def windowing(self) -> tuple[int, int]:
+        """The offline network's stride and reach."""
+        spec = self._runtime(online=False).spec
+        return spec.stride, spec.reach + -spec.reach % spec.stride
 
     def estimate(self, observed: Observation) -> MaskEstimate:
         """The mask, frames × channels, and the gains behind it, frames × bands."""
-        from_audio = observed.power is not None
-        run = _Run(self.start(from_audio, online=False), self.band_map(from_audio), np.matmul)
-        return run(observed, final=True)
+        network = self.start(from_audio=observed.power is not None, online=False)
+        return NeuralStream(network, np.matmul)(observed, final=True)
 
     def __call__(self, observed: Observation) -> Array:
         return self.estimate(observed).mask
 
-    def stream(self, from_audio: bool) -> MaskStream:
+    def stream(self, from_audio: bool) -> NeuralStream:
         """With the low-latency network."""
         from kaldi_mf.maths.rows import row_product
 
-        return _Run(self.start(from_audio, online=True), self.band_map(from_audio), row_product)
+        return NeuralStream(self.start(from_audio, online=True), row_product)

@@ -6,11 +6,11 @@ Three compiled loops stand in for some seventy calls of numpy. Import this late,
 import numpy as np
 
 from kaldi_mf.arrays import EPSILON, Array
+from kaldi_mf.engine.bands import DEEPEST_BAND
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.maths.compiled import kernel
 from kaldi_mf.maths.rows import banded_product, dot
-from kaldi_mf.network.bands import DEEPEST_BAND
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.reconstruct.ratio import Ratio
 from kaldi_mf.result import Result
@@ -89,7 +89,7 @@ class FusedRun:
         ratio = pipeline.reconstructions["ratio"]
         assert isinstance(estimator, NeuralMask) and isinstance(ratio, Ratio)
         self.network = estimator.start(from_audio=True, online=True)
-        self.to_bands, self.to_channels = estimator.band_map(from_audio=True).banded
+        self.to_bands, self.to_channels = self.network.bands.banded
         self.floors = ratio.ratio_floor, ratio.ratio_zero
         self.energy = pipeline.energy
         self.log_mel = np.zeros((0, len(pipeline.front.centres)), np.float32)
@@ -106,11 +106,11 @@ class FusedRun:
             noisy_energy = np.concatenate([noisy_energy, observed.log_energy])
             fresh_bands = _log_bands(observed.power, *self.to_bands)
         log_bands, gains = self.network(fresh_bands, final)
-        mask = _mask(log_bands, gains, *self.to_channels)
+        mask = _mask(log_bands, gains.power, *self.to_channels)
         log_mel, log_energy = _restored(
             noisy, noisy_energy, mask, *self.floors, self.energy.exponent, self.energy.log_weights
         )
         ready = len(mask)
         self.log_mel = noisy[ready:]
         self.log_energy = noisy_energy[ready:]
-        return Result(noisy[:ready], log_mel, mask, noisy_energy[:ready], log_energy, None, gains)
+        return Result(noisy[:ready], log_mel, mask, noisy_energy[:ready], log_energy, None, *gains)

@@ -1,19 +1,17 @@
 """The pipeline over frames that arrive in pieces."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.frontend.sources import Source
-from kaldi_mf.masks.base import MaskEstimate
-from kaldi_mf.network.architecture import FRAMES_PER_STEP, MOST_ONLINE_STEPS
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
 
-# In one piece. It leaves room for the frames that wait, and for those that end a stream.
-PIECE_FRAMES = FRAMES_PER_STEP * MOST_ONLINE_STEPS - 200
+PIECE_FRAMES = 5800  # At once, which bounds the memory.
 
 
 class OnlineRun:
@@ -51,7 +49,7 @@ class OnlineRun:
             return pipeline.apply(self._release(len(self.log_mel)), None, self.method)
         estimate = self.masks(observed, final)
         mask = pipeline.settings.finish.thresholded(estimate.mask, pipeline.estimator)
-        estimate = MaskEstimate(mask, estimate.band_gains)
+        estimate = replace(estimate, mask=mask)
         return pipeline.apply(self._release(len(mask)), estimate, self.method)
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+from kaldi_mf.engine.names import BUILT_IN_NETWORKS
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions, OutputOptions
 from kaldi_mf.masks.base import Estimator, TrainedEstimator
 from kaldi_mf.masks.noise import NoiseTracker
 from kaldi_mf.masks.table import MASKS, MaskFinish
-from kaldi_mf.network.names import BUILT_IN_NETWORKS
 from kaldi_mf.options import build, checked_values, option, options_of, pick
 from kaldi_mf.reconstruct.base import Reconstruction
 from kaldi_mf.reconstruct.lsa import Lsa
@@ -90,6 +90,8 @@ class Settings:
         names_a_file = files.mask_model not in ("", *BUILT_IN_NETWORKS)
         if names_a_file and not issubclass(estimator, TrainedEstimator):
             raise MfError(f"--mask={choice.mask} takes no --mask-model")
+        if values.get("keep", "all") != "all" and choice.mask != "neural":
+            raise MfError(f"--keep={values['keep']} needs --mask=neural")
         return cls(
             kind=kind,
             front=build(FrontOptions, values),

@@ -63,13 +63,14 @@ class Pipeline:
     def estimate_mask(self, observed: Observation) -> MaskEstimate:
         """By the offline form, with any median filter and threshold applied."""
         estimate = self.estimator.estimate(observed)
-        mask = self.settings.finish(estimate.mask, self.estimator)
-        return MaskEstimate(mask, estimate.band_gains)
+        return replace(estimate, mask=self.settings.finish(estimate.mask, self.estimator))
 
     def apply(self, observed: Observation, estimate: MaskEstimate | None, method: str) -> Result:
         """All that follows the mask. `method` names the reconstruction."""
         mask = estimate.mask if estimate else None
         result = self.restore(self._enhanced(observed), mask, method)
+        if estimate and estimate.speech is not None:
+            result = replace(result, speech=estimate.speech)
         if estimate and estimate.band_gains is not None and self.gains_alone:
             return replace(result, band_gains=estimate.band_gains) if method == "ratio" else result
         return self._weakened(result, observed)

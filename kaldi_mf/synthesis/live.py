@@ -22,7 +22,7 @@ class LiveChannel:
         self._dropped = 0  # Samples before those that are kept.
         self._analysed = 0  # Frames.
         self._keeps_features = features
-        self._synthesiser = Synthesiser(pipeline.front) if audio else None
+        self._synthesiser = Synthesiser(pipeline) if audio else None
         self._audio = [np.zeros(0, np.float32)]
         self._features = [np.zeros((0, pipeline.output.dim), np.float32)]
         self._masks = [np.zeros((0, self._options.num_mel_bins), np.float32)]

@@ -3,18 +3,10 @@
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.framing import first_sample, overlapping
+from kaldi_mf.frontend.framing import first_sample, overlap_add_windows, overlapping
 from kaldi_mf.frontend.options import FrontOptions
 
 _CACHE_FRAMES = 128
-
-
-def _windows(size: int, shift: int) -> tuple[Array, Array]:
-    """For analysis and for synthesis. Their products, overlapped and added, are 1 everywhere."""
-    window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
-    squares = np.pad(window**2, (0, -size % shift)).reshape(-1, shift).sum(axis=0)
-    return window.astype(np.float32), (window / np.resize(squares, size)).astype(np.float32)
 
 
 class OverlapAdd:
@@ -28,9 +20,7 @@ class OverlapAdd:
         self.size = options.window_size
         self.shift = options.window_shift
         self.fft_size = options.fft_size
-        if self.size < 2 * self.shift:
-            raise MfError("audio needs a --frame-length of at least twice the --frame-shift")
-        self.analysis, self.synthesis = _windows(self.size, self.shift)
+        self.analysis, self.synthesis = overlap_add_windows(options)
         self.overlap = -(-self.size // self.shift)
         start = first_sample(0, options)
         self.early_frames = (start + self.size - 1) // self.shift  # They reach the first sample.

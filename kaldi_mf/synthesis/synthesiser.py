@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import bin_frequencies, to_mel
-from kaldi_mf.network.bands import CENTRES
+from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.pipeline.run import parts
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
@@ -35,8 +34,9 @@ class _Interpolation:
 class Synthesiser:
     """One channel of one recording. Give it the samples, and then their results, in pieces."""
 
-    def __init__(self, front: FrontEnd) -> None:
-        self.front = front
+    def __init__(self, pipeline: Pipeline) -> None:
+        self.pipeline = pipeline
+        self.front = front = pipeline.front
         self.to_bins: _Interpolation | None = None
         self.filter = OverlapAdd(front.options)
         self.limiter = Limiter(front.options.sample_frequency)
@@ -52,7 +52,9 @@ class Synthesiser:
             centres = self.front.centres
         else:
             gains = result.band_gains
-            centres = CENTRES[: gains.shape[1]]
+            estimator = self.pipeline.estimator
+            assert isinstance(estimator, NeuralMask)
+            centres = estimator.band_map(True, self.pipeline.settings.online).centres
         if not self.to_bins:  # All results of one recording are of one kind.
             self.to_bins = _Interpolation(centres, to_mel(bin_frequencies(self.front.options)))
         return self.to_bins(np.sqrt(gains))
@@ -68,7 +70,7 @@ class Synthesiser:
 
 def enhanced_pieces(pipeline: Pipeline, source: ChannelSource) -> Iterator[Array]:
     """As many samples in all as the channel has, as float32."""
-    synthesiser = Synthesiser(pipeline.front)
+    synthesiser = Synthesiser(pipeline)
     options = pipeline.front.options
     plan = Plan(pipeline.method, estimates_mask=pipeline.method != "none")
     frames = fed = 0

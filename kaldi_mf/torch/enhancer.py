@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -11,17 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from kaldi_mf.arrays import EPSILON
+from kaldi_mf.engine.bands import BandMap
+from kaldi_mf.engine.spec import GENTLE, KEEPS
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import empty_filters
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.whisper import WhisperFrontEnd
-from kaldi_mf.network.architecture import GENTLE
-from kaldi_mf.network.bands import BandMap
-from kaldi_mf.network.channels import ChannelMap
-from kaldi_mf.network.context import at_least_float
-from kaldi_mf.network.storing import exportable_network
-from kaldi_mf.network.strength import batch_log_gains
+from kaldi_mf.nets.channels import ChannelMap
+from kaldi_mf.nets.context import at_least_float
+from kaldi_mf.nets.history import History
+from kaldi_mf.nets.storing import exportable_network
 from kaldi_mf.options import checked_values, in_keywords, options_of
 from kaldi_mf.torch.padding import frame_counts
 
@@ -79,6 +79,7 @@ class Enhancer(nn.Module):
                    "kaldi"    those of Kaldi or torchaudio on the int16 scale, in the same shape
                    "whisper"  Whisper's, with its scaling, batch × bins × frames
     strength       from 0 to 1; the default suits a recogniser that was trained on noise
+    keep           "all" keeps every voice, and "nearest" only the talker at the microphone
     mask_model     a built-in network's name, or a file from mf-adapt
     online         use the low-latency network, to match what a stream will give
     high_freq      as Kaldi's; by default -400 for Lhotse and 0 for Kaldi
@@ -93,6 +94,7 @@ class Enhancer(nn.Module):
         filters: Literal["lhotse", "kaldi", "whisper"] = "lhotse",
         *,
         strength: float = GENTLE,
+        keep: Literal["all", "nearest"] = "all",
         mask_model: str | os.PathLike[str] = "",
         online: bool = False,
         num_mel_bins: int = 80,
@@ -103,6 +105,8 @@ class Enhancer(nn.Module):
         super().__init__()
         if filters not in _SCALINGS:
             raise MfError(f"filters takes one of {', '.join(_SCALINGS)}, not {filters!r}")
+        if keep not in KEEPS:
+            raise MfError(f"keep takes one of {', '.join(KEEPS)}, not {keep!r}")
         if not 0 <= strength <= 1:
             raise MfError(f"strength={strength} is outside [0, 1]")
         if filters == "whisper" and sampling_rate != 16000:
@@ -115,18 +119,21 @@ class Enhancer(nn.Module):
             "low_freq": low_freq,
             "high_freq": high_freq,
         }
-        with in_keywords([*layout, "mask_model"], {"sample_frequency": "sampling_rate"}):
+        with in_keywords([*layout, "mask_model", "keep"], {"sample_frequency": "sampling_rate"}):
             values = checked_values(layout, options_of(FrontOptions))
             # Unlike Kaldi, Lhotse and torchaudio allow empty filters.
             options = FrontOptions(**values, lhotse_compat=True)
             front = WhisperFrontEnd(num_mel_bins) if filters == "whisper" else FrontEnd(options)
-            self._open_network = partial(exportable_network, front=options, online=online)
+            self._open_network = partial(
+                exportable_network, front=options, online=online, keep=keep
+            )
             self.network = self._open_network(os.fspath(mask_model))
-        self._alternatives = () if mask_model else _EARLIER_DEFAULTS
+        self._alternatives = () if mask_model or keep != "all" else _EARLIER_DEFAULTS
         self.filters = filters
         self.strength = strength
+        self.keep = keep
         self.num_mel_bins = num_mel_bins
-        self.channels = ChannelMap(BandMap(front, coarse=True))
+        self.channels = ChannelMap(BandMap(front, self.network.spec.bands, coarse=True))
         # Empty Mel filters are constant, so copy the next bin that is not.
         sources = torch.arange(num_mel_bins)
         if filters != "whisper":
@@ -148,6 +155,40 @@ class Enhancer(nn.Module):
         Without it, flat frames at the end are padding. Whisper's padding follows its floor.
         `supervision_segments`, which Lhotse's datasets pass, is not needed.
         """
+        bins_axis = self._bins_axis(features)
+        if not features.numel() or not self.strength:
+            return features
+        by_frame = features.transpose(bins_axis, 2)
+        return self._enhanced(by_frame, frame_counts(by_frame, lengths)).transpose(bins_axis, 2)
+
+    @property
+    def delay(self) -> int:
+        """By how many frames the output of `step` is late."""
+        return self.network.spec.lookahead
+
+    def step(self, features: Tensor, state: Sequence[Tensor] = ()) -> tuple[Tensor, list[Tensor]]:
+        """For the next chunk of a batch of streams: as many frames, `delay` late, and a new state.
+
+        It needs `online=True`, and an even number of frames. Start a recording with no state, and
+        drop its first `delay` frames. Axis 0 of each part of the state is the batch.
+        """
+        spec = self.network.spec
+        if not spec.online or self.filters == "whisper":
+            raise MfError('step needs online=True, and filters="lhotse" or "kaldi"')
+        self._bins_axis(features)
+        if not features.shape[1] or features.shape[1] % spec.stride:
+            raise MfError(f"step takes a multiple of {spec.stride} frames, not {features.shape[1]}")
+        history = History(state)
+        noisy = at_least_float(features)
+        log_bands = self._log_bands(noisy)
+        log_gains = self.network.log_gains(
+            log_bands, self.channels.detail[None], self.keep, self.strength, history=history
+        )
+        noisy, log_bands = (history.delayed(values, self.delay) for values in (noisy, log_bands))
+        return self._restored(noisy, log_bands, log_gains).to(features.dtype), history.later
+
+    def _bins_axis(self, features: Tensor) -> int:
+        """Refuses features of another layout."""
         bins_axis = 1 if self.filters == "whisper" else 2
         if features.ndim != 3 or features.shape[bins_axis] != self.num_mel_bins:
             raise MfError(
@@ -156,26 +197,32 @@ class Enhancer(nn.Module):
             )
         if not features.is_floating_point():
             raise MfError(f"log-Mel features are floats, but these are {features.dtype}")
-        if not features.numel() or not self.strength:
-            return features
-        by_frame = features.transpose(bins_axis, 2)
-        return self._enhanced(by_frame, frame_counts(by_frame, lengths)).transpose(bins_axis, 2)
+        return bins_axis
+
+    def _log_bands(self, noisy: Tensor) -> Tensor:
+        scaling = _SCALINGS[self.filters]
+        filled = noisy.index_select(2, self.sources)
+        return self.channels.log_bands(scaling.slope * filled + scaling.offset)
+
+    def _restored(self, noisy: Tensor, log_bands: Tensor, log_gains: Tensor) -> Tensor:
+        log_mask = self.channels.log_mask(log_bands, log_gains)
+        restored = noisy + log_mask / _SCALINGS[self.filters].slope
+        if self.filters == "whisper":
+            return restored
+        return torch.maximum(restored, noisy.clamp(max=math.log(EPSILON)))
 
     def _enhanced(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Batch × frames × bins."""
-        scaling = _SCALINGS[self.filters]
         inside = torch.arange(features.shape[1], device=features.device) < lengths[:, None]
         inside = inside[:, :, None]
         noisy = at_least_float(torch.where(inside, features, 0))  # Padding may be anything.
-        filled = noisy.index_select(2, self.sources)
-        log_bands = self.channels.log_bands(scaling.slope * filled + scaling.offset)
-        log_gains = batch_log_gains(
-            self.network, log_bands, lengths, self.channels.detail, self.strength
+        log_bands = self._log_bands(noisy)
+        log_gains = self.network.log_gains(
+            log_bands, self.channels.detail[None], self.keep, self.strength, lengths=lengths
         )
-        restored = noisy + self.channels.log_mask(log_bands, log_gains) / scaling.slope
+        restored = self._restored(noisy, log_bands, log_gains)
         if self.filters == "whisper":
             return _with_whisper_floor(restored, features, inside).to(features.dtype)
-        restored = torch.maximum(restored, noisy.clamp(max=math.log(EPSILON)))
         return torch.where(inside, restored.to(features.dtype), features)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:

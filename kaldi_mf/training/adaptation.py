@@ -2,25 +2,30 @@
 
 import copy
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from kaldi_mf.engine.spec import output_name
 from kaldi_mf.errors import log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.outputs import Output
 from kaldi_mf.gmm.recogniser import Recogniser
-from kaldi_mf.network.storing import Network
-from kaldi_mf.training.batches import Calibration, calibration_from
-from kaldi_mf.training.corpus import Corpus
-from kaldi_mf.training.examples import Examples
-from kaldi_mf.training.feature_loss import CepstralLoss, FeatureLoss
+from kaldi_mf.nets.base import Arguments, Network
+from kaldi_mf.training.data.corpus import Corpus
+from kaldi_mf.training.data.examples import FRAMES, Examples
+from kaldi_mf.training.data.scenes import Casting
+from kaldi_mf.training.data.speech import Utterance
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
 from kaldi_mf.training.objective import Task
-from kaldi_mf.training.recognition_loss import RecognitionLoss
+from kaldi_mf.training.precision import fast_forward
+from kaldi_mf.training.recognisers.cepstral import CepstralLoss, FeatureLoss
+from kaldi_mf.training.recognisers.gmm import RecognitionLoss
 
-_IN_ROOMS = 0.25
+_ONE_TALKER = Casting(in_rooms=0.25)
+_FAR_VOICES = Casting(in_rooms=0, far_voices=1)
 _CLIPS = 0.05
 _JUDGED_BATCHES = 16
 _CHECKS = 4
@@ -45,11 +50,12 @@ class _Judge:
         task = self.task
         losses = []
         errors = []
+        dry = network.trained[0]
         for batch in self.batches:
-            logits = network(batch["bands"], batch["detail"])
-            losses.append(float(task.full_loss(logits, batch)))
+            gains = fast_forward(network, batch["bands"], batch["detail"], [dry])[dry]
+            losses.append(float(task.loss(dry, gains, batch)))
             if isinstance(task.feature_loss, RecognitionLoss):
-                restored = task.restored(logits, batch)
+                restored = task.restored(gains, batch)
                 errors.append(float(task.feature_loss.frame_errors(restored, batch)))
         frames = f", {100 * np.mean(errors):.1f}% of frames misrecognised" if errors else ""
         log.info("Held-out speakers in noise, %s: loss %.4f%s", name, np.mean(losses), frames)
@@ -62,7 +68,7 @@ def adapt(
     front: FrontEnd,
     schedule: Schedule,
     back_end: tuple[Recogniser, Output] | None,
-) -> tuple[Network, Calibration]:
+) -> tuple[Network, list[Arguments]]:
     """The network that does best on held-out speakers; `start` if none beats it. With it
     come some of their examples.
 
@@ -70,26 +76,31 @@ def adapt(
     """
     deadline = time.monotonic() + schedule.seconds
     rng = np.random.default_rng(front.options.seed)
-    training, held_out = (
-        Examples(front, corpus, speech, general=False, in_rooms=_IN_ROOMS, rng=rng)
-        for speech in corpus.split(rng)
-    )
+    spec = start.spec
+    speech, held_out_speech = corpus.split(rng)
+
+    def examples(speech: Sequence[Utterance], casting: Casting) -> Examples:
+        return Examples(front, corpus, speech, casting, general=False, online=spec.online, rng=rng)
+
+    training, held_out = examples(speech, _ONE_TALKER), examples(held_out_speech, _ONE_TALKER)
     feature_loss: FeatureLoss
+    feature_loss = cepstral_loss = CepstralLoss(training, front)
     if back_end:
         recogniser, output = back_end
         feature_loss = RecognitionLoss(recogniser, front, output, corpus.speech)
-    else:
-        feature_loss = CepstralLoss(training, front)
-    judge = _Judge(Task(held_out, front, feature_loss))
+    judge = _Judge(Task(held_out, front, feature_loss, spec.bands))
     before_check = time.monotonic()
     first = judge(start, "at the start")
     check_seconds = time.monotonic() - before_check
     left = deadline - time.monotonic() - check_seconds - _SPARE_SECONDS
 
-    from_audio = Task(training, front, feature_loss)
-    parts = [(11, [from_audio]), (1, [replace(from_audio, coarse=True)])]
+    from_audio = Task(training, front, feature_loss, spec.bands)
+    parts = [(11 * FRAMES, [from_audio]), (FRAMES, [replace(from_audio, coarse=True)])]
+    if output_name("full", "nearest") in start.outputs:  # Or it would forget to remove them.
+        voices = examples(speech, _FAR_VOICES)
+        parts.append((2 * FRAMES, [Task(voices, front, cepstral_loss, spec.bands)]))
     network = copy.deepcopy(start)
-    batching = Batching(parts, _CLIPS, rng, network.online)
+    batching = Batching(parts, _CLIPS, rng)
     trainer = Trainer(network, batching, replace(schedule, seconds=left))
     best = start
     lowest = first.loss
@@ -105,4 +116,4 @@ def adapt(
     else:
         fall = 100 - 100 * lowest / first.loss
         log.info("Held-out loss fell by %.1f%%, from %.4f to %.4f", fall, first.loss, lowest)
-    return best, calibration_from(judge.batches)
+    return best.cpu(), [(batch["bands"], batch["detail"]) for batch in judge.batches[:4]]

@@ -5,19 +5,28 @@ can, so it is a steadier target; the truth keeps its share, or the teacher's fau
 """
 
 import torch
-from torch import nn
 
-from kaldi_mf.training.objective import Drawn, logits_of
+from kaldi_mf.nets.base import Network
+from kaldi_mf.training.objective import Drawn, outputs_of
 
 _TEACHERS_SHARE = 0.5
 
 
 @torch.no_grad()
-def taught(teacher: nn.Module, drawn: Drawn) -> Drawn:
-    """The same batch, with each log target moved towards the teacher's estimate."""
+def taught(teacher: Network, drawn: Drawn) -> Drawn:
+    """The same batch, with each log target moved towards the teacher's estimate.
+
+    The dry cells stay: `harm` reads from them which speech truly needs no cut.
+    """
+    dry = teacher.trained[0]
+    wanted = [name for name in (dry, "reverberant") if name in teacher.outputs]
     blended = []
-    for (task, batch), logits in zip(drawn, logits_of(teacher, drawn), strict=True):
-        estimates = task.estimates(logits, batch)
+    for (task, batch), outputs in zip(drawn, outputs_of(teacher, drawn, wanted), strict=True):
+        estimates = {"dry_log_mel": task.restored(outputs[dry], batch)}
+        if "reverberant" in outputs:
+            estimates["reverberant"] = batch["noisy"] + task.cell_gains(
+                outputs["reverberant"], batch
+            )
         targets = {
             name: batch[name].lerp(value, _TEACHERS_SHARE) for name, value in estimates.items()
         }

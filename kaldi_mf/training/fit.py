@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from kaldi_mf.atomic import whole_file
 from kaldi_mf.errors import MfError, log
+from kaldi_mf.nets.base import Network
+from kaldi_mf.nets.storing import to_stored
 from kaldi_mf.progress import progress
+from kaldi_mf.training.data.batches import Tensors
+from kaldi_mf.training.data.examples import FRAMES
 from kaldi_mf.training.distillation import taught
-from kaldi_mf.training.examples import FRAMES
 from kaldi_mf.training.muon import Muon
-from kaldi_mf.training.objective import Drawn, Task, losses, network_arguments
-from kaldi_mf.training.revival import revive
+from kaldi_mf.training.objective import Drawn, Task, losses, summary
 
 _REPORT_SECONDS = 60
 _WARM_UP_STEPS = 40
@@ -28,6 +30,7 @@ _DECAY_SHARE = 0.7  # The rate falls to nothing over this last part of the sched
 _CLIP_FRAMES = (30, 46, 70, 110)
 _REPEAT_AFTER = 40
 _WEIGHT_DECAY = 0.25  # With a tenth of this, the signal grows seventyfold through the layers.
+_SHORT_STEPS, _SHORT_SECONDS = 100, 240  # Such a run costs less than a rehearsal would save.
 _REVIVAL_STEPS = 250
 _REVIVAL_SHARE = 0.6  # Of the schedule. A unit restarted later would have no time to learn.
 
@@ -40,20 +43,20 @@ class Schedule:
     seconds: float
     steps: int = 0
     revives: bool = False  # Whether dead units are restarted, which pays only in long runs.
+    device: str = "cpu"  # The network trains there. Examples and losses stay on the CPU.
 
 
 @dataclass(frozen=True)
 class Batching:
-    """Every batch has, for each entry of `parts`, that many examples of one of its tasks.
+    """Every batch has, for each entry of `parts`, that many frames of one of its tasks.
 
-    A share `clips` of the batches holds short clips instead of whole examples.
+    In a share `clips` of the batches, short clips take the place of the usual examples.
     """
 
     parts: Sequence[tuple[int, Sequence[Task]]]
     clips: float
     rng: np.random.Generator
-    online: bool = False  # Whether the network is, which decides where clips start.
-    teacher: nn.Module | None = None
+    teacher: Network | None = None
     _seen_once: deque[Drawn] = field(default_factory=deque)
 
     def next_batch(self) -> Drawn:
@@ -65,9 +68,12 @@ class Batching:
 
     def draw(self) -> Drawn:
         """A fresh batch."""
-        frames = self.rng.choice(_CLIP_FRAMES) if self.rng.random() < self.clips else FRAMES
-        chosen = [(size, tasks[int(self.rng.integers(len(tasks)))]) for size, tasks in self.parts]
-        drawn = [(task, task.draw(size, int(frames), online=self.online)) for size, task in chosen]
+        clip = int(self.rng.choice(_CLIP_FRAMES)) if self.rng.random() < self.clips else 0
+        drawn = []
+        for frames, tasks in self.parts:
+            task = tasks[int(self.rng.integers(len(tasks)))]
+            each = task.examples.frames
+            drawn.append((task, task.draw(frames // each, clip if each == FRAMES else 0)))
         return taught(self.teacher, drawn) if self.teacher else drawn
 
 
@@ -85,11 +91,31 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
+def _moved(network: Network, device: str) -> Network:
+    try:
+        torch.ones(1, device=device).cpu()
+    except Exception as error:  # PyTorch raises many kinds.
+        cause = str(error).splitlines()[0].partition(". ")[0]
+        raise MfError(f"PyTorch cannot use --device={device}: {cause}") from error
+    return network.to(device)
+
+
+def _rehearse_export(network: Network, batching: Batching, schedule: Schedule) -> None:
+    """A failure at the end would lose a long run."""
+    if schedule.steps > _SHORT_STEPS or (not schedule.steps and schedule.seconds > _SHORT_SECONDS):
+        with torch.random.fork_rng([]):
+            bands = 10 + torch.randn(1, FRAMES, network.spec.bands.count)
+            to_stored(
+                network, batching.parts[0][1][0].front.options, [(bands, bands[:, 0] * 0 + 1)]
+            )
+
+
 class Trainer:
     """Muon on the hidden matrices and Adam on the rest: about half the steps of Adam alone."""
 
-    def __init__(self, network: nn.Module, batching: Batching, schedule: Schedule) -> None:
-        self.network = network
+    def __init__(self, network: Network, batching: Batching, schedule: Schedule) -> None:
+        _rehearse_export(network, batching, schedule)
+        self.network = _moved(network, schedule.device)
         self.batching = batching
         self.schedule = schedule
         weights = dict(network.named_parameters())
@@ -105,22 +131,24 @@ class Trainer:
         self.started = 0.0
 
     @_without_denormals()
-    def step(self) -> Tensor:
-        """Learns from one batch, and returns its two losses."""
+    def step(self) -> Tensors:
+        """Learns from one batch, and returns its losses."""
         due = self.steps % _REVIVAL_STEPS == 0 and self.progress < _REVIVAL_SHARE
         if self.schedule.revives and due:
-            restarted = revive(self.network, *network_arguments(self.batching.draw()))
+            _, batch = self.batching.draw()[0]
+            device = self.schedule.device
+            restarted = self.network.revive((batch["bands"].to(device), batch["detail"].to(device)))
             log.info("Restarted %d dead units", restarted)
         loss = losses(self.network, self.batching.next_batch())
         self.network.zero_grad()
-        loss.sum().backward()
+        torch.stack(list(loss.values())).sum().backward()
         self.steps += 1
         if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             factor = min(self.steps / _WARM_UP_STEPS, 1, (1.01 - self.progress) / _DECAY_SHARE)
             for optimiser in self.optimisers:
                 optimiser.param_groups[0]["lr"] = self.schedule.rate * factor
                 optimiser.step()
-        return loss.detach()
+        return {name: part.detach() for name, part in loss.items()}
 
     def run(self, until: float = 1.0, checkpoint: Path | None = None) -> None:
         """Trains until that share of the schedule is done."""
@@ -142,9 +170,8 @@ class Trainer:
             now = time.monotonic()
             self.progress = self.steps / steps if steps else (now - self.started) / seconds
             if now - reported > _REPORT_SECONDS or self.progress >= until:
-                full, gentle = torch.stack(recent).mean(0).tolist()
                 done = min(100, 100 * self.progress)
-                log.info("%.0f%% done, step %d, loss %.4f + %.4f", done, self.steps, full, gentle)
+                log.info("%.0f%% done, step %d, loss: %s", done, self.steps, summary(recent))
                 reported = now
                 recent = []
                 if checkpoint:
@@ -158,7 +185,7 @@ class Trainer:
     def resume(self, path: Path) -> None:
         """Goes on from a checkpoint."""
         try:
-            saved = torch.load(path, weights_only=True)
+            saved = torch.load(path, "cpu", weights_only=True)
             for part, state in zip(self.stateful, saved["states"], strict=True):
                 part.load_state_dict(state)
             self.steps = saved["steps"]

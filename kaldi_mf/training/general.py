@@ -6,23 +6,26 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
 
+from kaldi_mf.engine.spec import Spec
 from kaldi_mf.errors import log
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.network.storing import Network
-from kaldi_mf.training.batches import Calibration, calibration_from
-from kaldi_mf.training.corpus import Corpus
-from kaldi_mf.training.examples import Examples
-from kaldi_mf.training.feature_loss import CepstralLoss
+from kaldi_mf.nets.base import Arguments, Network
+from kaldi_mf.training.data.corpus import Corpus
+from kaldi_mf.training.data.examples import FRAMES, Examples
+from kaldi_mf.training.data.scenes import Casting
+from kaldi_mf.training.data.speech import Utterance
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
-from kaldi_mf.training.objective import Task, losses
-from kaldi_mf.training.speech import Utterance
+from kaldi_mf.training.objective import Task, losses, summary
+from kaldi_mf.training.recognisers.cepstral import CepstralLoss
 
-_IN_ROOMS = 0.38
-_CLIPS = 0.1
+_SHORT = Casting(in_rooms=0.4, turns=0.1, far_voices=0.22)
+_LONG = Casting(in_rooms=0.5, turns=0.2, far_voices=0.55)
+_LONG_FRAMES = 1600  # Enough for a few words and a pause of 13 s.
+_CLIPS = 0.12
 _HELD_OUT_BATCHES = 24
+_CALIBRATION_BATCHES = 4
 
 
 def _layouts(options: FrontOptions, portable: bool) -> list[list[FrontEnd]]:
@@ -35,18 +38,40 @@ def _layouts(options: FrontOptions, portable: bool) -> list[list[FrontEnd]]:
 
 
 def _batching(
-    corpus: Corpus, speech: Sequence[Utterance], layouts: list[list[FrontEnd]], seed: int
+    corpus: Corpus,
+    speech: Sequence[Utterance],
+    layouts: list[list[FrontEnd]],
+    spec: Spec,
+    seed: int,
 ) -> Batching:
     rng = np.random.default_rng(seed)
+
+    def examples(front: FrontEnd, frames: int) -> Examples:
+        casting = _SHORT if frames == FRAMES else _LONG
+        return Examples(
+            front, corpus, speech, casting, general=True, online=spec.online, frames=frames, rng=rng
+        )
+
     from_audio = []
     from_log_mel = []
     for fronts in layouts:
-        examples = Examples(fronts[0], corpus, speech, general=True, in_rooms=_IN_ROOMS, rng=rng)
-        tasks = [Task(examples, front, CepstralLoss(examples, front)) for front in fronts]
-        from_audio.append(tasks[:1])
+        short = examples(fronts[0], FRAMES)
+        tasks = [Task(short, front, CepstralLoss(short, front), spec.bands) for front in fronts]
+        from_audio.append(tasks[0])
         from_log_mel += [replace(task, coarse=True) for task in tasks]
-    counts = (10, 4) if len(layouts) > 1 else (14,)
-    return Batching([*zip(counts, from_audio, strict=True), (2, from_log_mel)], _CLIPS, rng)
+    first, last = from_audio[0], from_audio[-1]
+    long = [
+        replace(task, examples=examples(task.front, frames))
+        for task, frames in [
+            (first, _LONG_FRAMES // 2),
+            (first, _LONG_FRAMES),
+            (last, _LONG_FRAMES),
+        ]
+    ]
+    # Three in seven are 8 s long, and one each is narrowband or from log-Mel.
+    long = [*long[:1] * 3, *long[1:2] * 2, long[2], replace(long[1], coarse=True)]
+    parts = [(7 * FRAMES, [first]), (3 * FRAMES, [last]), (FRAMES, from_log_mel)]
+    return Batching([*parts, (_LONG_FRAMES, long)], _CLIPS, rng)
 
 
 def train_general(
@@ -57,23 +82,24 @@ def train_general(
     *,
     portable: bool,
     checkpoint: Path | None,
-    teacher: nn.Module | None = None,
-) -> Calibration:
+    teacher: Network | None = None,
+) -> list[Arguments]:
     """Trains in place, logs the loss on examples that are the same for every seed, and returns
     some of those.
     """
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
-    batching = _batching(corpus, training, layouts, options.seed + 1)
-    trainer = Trainer(network, replace(batching, online=network.online, teacher=teacher), schedule)
+    batching = _batching(corpus, training, layouts, network.spec, options.seed + 1)
+    trainer = Trainer(network, replace(batching, teacher=teacher), schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
         fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.
         trainer.batching.rng.bit_generator.state = fresh.state
     trainer.run(checkpoint=checkpoint)
-    fixed = _batching(corpus, held_out, layouts, seed=0)
+    network.cpu()
+    fixed = _batching(corpus, held_out, layouts, network.spec, seed=0)
     batches = [fixed.draw() for _ in range(_HELD_OUT_BATCHES)]
     with torch.no_grad():
-        judged = [losses(network, drawn) for drawn in batches]
-    log.info("Held-out speakers: loss %.4f + %.4f", *torch.stack(judged).mean(0).tolist())
-    return calibration_from([batch for drawn in batches for _, batch in drawn])
+        log.info("Held-out speakers, loss: %s", summary([losses(network, one) for one in batches]))
+    typical = [batch for drawn in batches[:_CALIBRATION_BATCHES] for _, batch in drawn]
+    return [(batch["bands"], batch["detail"]) for batch in typical]

@@ -1,29 +1,39 @@
-"""What the network's two masks are trained to do."""
+"""What each of a network's outputs is trained to do."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
+from kaldi_mf.engine.bands import BandMap
+from kaldi_mf.engine.spec import Bands
 from kaldi_mf.frontend.analysis import FrontEnd
-from kaldi_mf.network.bands import BandMap
-from kaldi_mf.network.channels import ChannelMap
-from kaldi_mf.network.model import Logits
-from kaldi_mf.training.batches import draw_examples, stacked
-from kaldi_mf.training.examples import FRAMES, Examples
-from kaldi_mf.training.feature_loss import FeatureLoss, Tensors
+from kaldi_mf.nets.base import Network, Outputs
+from kaldi_mf.nets.channels import ChannelMap
+from kaldi_mf.training.data.batches import Stacker, Tensors, draw_clips
+from kaldi_mf.training.data.examples import Examples
 from kaldi_mf.training.precision import fast_forward
+from kaldi_mf.training.recognisers.cepstral import FeatureLoss
+
+# The track that each output is to make of the mixture.
+_DRY_TARGETS = {"full": "dry", "dry": "dry", "nearest_dry": "nearest_dry"}
+_LABELS = {"speech": "speaking", "nearest_speech": "nearest_speaking"}
 
 _SPECTRAL_WEIGHT = 0.15  # Keeps the detail and the level, which a feature loss ignores.
 _HARM_WEIGHT = 0.3
 _SPEECH_RANGE = 7.0  # In nepers: frames within 30 dB of the loudest are speech.
 _UNTOUCHED = 0.05  # In nepers. Dither alone moves clean speech by less than this.
-_GENTLE_WEIGHT = 40.0
+_LOUDNESS_WEIGHT = 40.0
 _COMPRESSION = 0.15  # Of power, as the ear's loudness is of it.
-_LEFT_IN = 0.02  # The gentle mask is never used to cut deeper, so deeper errors do not count.
+# Errors under these shares of the power do not count. A voice is understood when far weaker than
+# noise would be noticed.
+_NOISE_LEFT_IN = 0.02
+_VOICE_LEFT_IN = 1e-4
 _LOST_SPEECH_WEIGHT = 1.5
+_DETECTION_WEIGHT = 0.1
 
 
 def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
@@ -40,6 +50,20 @@ def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
     return (mean_cut(log_gains) * (mean_cut(wanted) < _UNTOUCHED)).mean()
 
 
+def loudness_loss(log_gains: Tensor, cells: Tensor, target: Tensor, left_in: float) -> Tensor:
+    """The squared error in compressed power. All are examples × frames × cells, in nepers."""
+    level = cells.flatten(1).logsumexp(1) - torch.tensor(cells[0].numel()).log()
+    loudness = torch.exp(_COMPRESSION * (cells - level[:, None, None]))
+
+    def compressed(log_gain: Tensor) -> Tensor:
+        gain = left_in + (1 - left_in) * log_gain.clamp(min=-20).exp()
+        return loudness * torch.exp(_COMPRESSION * torch.log(gain))
+
+    error = compressed(log_gains) - compressed((target - cells).clamp(max=0))
+    weights = torch.where(error < 0, _LOST_SPEECH_WEIGHT, 1.0)
+    return _LOUDNESS_WEIGHT * (weights * error.square()).mean()
+
+
 @dataclass(frozen=True)
 class Task:
     """One front end, from audio or (`coarse`) from its log-Mel alone, and its features' loss."""
@@ -47,90 +71,95 @@ class Task:
     examples: Examples
     front: FrontEnd
     feature_loss: FeatureLoss
+    layout: Bands = Bands()
     coarse: bool = False
 
     @cached_property
     def bands(self) -> BandMap:
         """Between this front end and the network."""
-        return BandMap(self.front, self.coarse)
+        return BandMap(self.front, self.layout, self.coarse)
 
-    def draw(self, count: int, frames: int = FRAMES, *, online: bool = False) -> Tensors:
-        """A fresh batch; `stacked` lists what it holds."""
-        examples = draw_examples(self.examples, count, frames, online)
-        return stacked(examples, self.front, self.bands)
+    @cached_property
+    def _stacker(self) -> Stacker:
+        return Stacker(self.front, self.bands)
 
     @cached_property
     def _channels(self) -> ChannelMap:
         return ChannelMap(self.bands)
 
-    def _log_mask(self, logits: Tensor, batch: Tensors) -> Tensor:
-        return self._channels.log_mask(batch["bands"], functional.logsigmoid(logits))
+    def draw(self, count: int, clip_frames: int = 0) -> Tensors:
+        """A fresh batch of examples, or of clips from them. Stacker lists what it holds."""
+        if clip_frames:
+            return self._stacker(draw_clips(self.examples, count, clip_frames))
+        return self._stacker([self.examples() for _ in range(count)])
 
-    def _log_cell_gains(self, logits: Tensor, batch: Tensors) -> Tensor:
+    def cell_gains(self, log_gains: Tensor, batch: Tensors) -> Tensor:
+        """From the network's bands to the batch's cells."""
         if self.coarse:
-            return self._log_mask(logits, batch)
-        return functional.logsigmoid(logits[..., : self.bands.count])
+            return self._channels.log_mask(batch["bands"], log_gains)
+        return log_gains[..., : self.bands.count]
 
-    def restored(self, logits: Logits, batch: Tensors) -> Tensor:
-        """The log-Mel at full strength."""
-        return batch["noisy"] + self._log_mask(logits.dry, batch) / self.bands.exponent
+    def restored(self, log_gains: Tensor, batch: Tensors) -> Tensor:
+        """The log-Mel that the gains make of the mixture."""
+        log_mask = self._channels.log_mask(batch["bands"], log_gains)
+        return batch["noisy_log_mel"] + log_mask / self.bands.exponent
 
-    def estimates(self, logits: Logits, batch: Tensors) -> Tensors:
-        """What the two masks make of the batch's targets.
-
-        "dry" is left out: `harm` reads from it which speech truly needs no cut.
-        """
-        return {
-            "clean": self.restored(logits, batch),
-            "reverberant": batch["cells"] + self._log_cell_gains(logits.reverberant, batch),
-        }
-
-    def full_loss(self, logits: Logits, batch: Tensors) -> Tensor:
+    def _dry_loss(self, log_gains: Tensor, batch: Tensors, track: str) -> Tensor:
         """For a recogniser that knows only dry, clean speech."""
-        wanted = (batch["dry"] - batch["cells"]).clamp(max=0)
-        log_gains = self._log_cell_gains(logits.dry, batch)
-        spectral = functional.smooth_l1_loss(log_gains, wanted, beta=0.5)
-        harmed = harm(log_gains, wanted, batch["cells"])
-        recognised = self.feature_loss(self.restored(logits, batch), batch)
+        restored = self.restored(log_gains, batch)
+        recognised = self.feature_loss(restored, batch[f"{track}_log_mel"], batch)
+        wanted = (batch[track] - batch["noisy"]).clamp(max=0)
+        cell_gains = self.cell_gains(log_gains, batch)
+        spectral = functional.smooth_l1_loss(cell_gains, wanted, beta=0.5)
+        harmed = harm(cell_gains, wanted, batch["noisy"])
         return recognised + _SPECTRAL_WEIGHT * spectral + _HARM_WEIGHT * harmed
 
-    def gentle_loss(self, logits: Logits, batch: Tensors) -> Tensor:
-        """For one that knows noise and echo: the error in loudness, with some noise left in."""
-        cells = batch["cells"]
-        level = cells.flatten(1).logsumexp(1) - torch.tensor(cells[0].numel()).log()
-        loudness = torch.exp(_COMPRESSION * (cells - level[:, None, None]))
-        wanted = (batch["reverberant"] - cells).clamp(-20, 0).exp()
-        gains = self._log_cell_gains(logits.reverberant, batch).clamp(min=-20).exp()
-
-        def compressed(gain: Tensor) -> Tensor:
-            return loudness * torch.exp(_COMPRESSION * torch.log(_LEFT_IN + (1 - _LEFT_IN) * gain))
-
-        error = compressed(gains) - compressed(wanted)
-        weights = torch.where(error < 0, _LOST_SPEECH_WEIGHT, 1.0)
-        return _GENTLE_WEIGHT * (weights * error.square()).mean()
+    def loss(self, name: str, output: Tensor, batch: Tensors) -> Tensor:
+        """Of the network's output of that name."""
+        if name in _DRY_TARGETS:
+            return self._dry_loss(output, batch, _DRY_TARGETS[name])
+        if name in _LABELS:
+            labels = batch[_LABELS[name]][..., None].float()
+            return _DETECTION_WEIGHT * functional.binary_cross_entropy_with_logits(output, labels)
+        gains = self.cell_gains(output, batch)
+        if name == "nearest_share":
+            return loudness_loss(gains, batch["noisy"], batch["no_other_voices"], _VOICE_LEFT_IN)
+        return loudness_loss(gains, batch["noisy"], batch["reverberant"], _NOISE_LEFT_IN)
 
 
 Drawn = list[tuple[Task, Tensors]]  # One batch, in parts that each have their own task.
 
 
-def network_arguments(drawn: Drawn) -> tuple[Tensor, Tensor]:
-    """The log bands and their detail, for all the parts at once."""
-    bands = torch.cat([batch["bands"] for _, batch in drawn])
-    detail = torch.cat([batch["detail"] for _, batch in drawn])
-    return bands, detail
+def outputs_of(network: Network, drawn: Drawn, wanted: Collection[str]) -> list[Outputs]:
+    """For each part. Those of one length go through the network together."""
+    outputs: dict[int, Outputs] = {}
+    for frames in {batch["bands"].shape[1] for _, batch in drawn}:
+        parts = {
+            n: batch for n, (_, batch) in enumerate(drawn) if batch["bands"].shape[1] == frames
+        }
+        bands, detail = (
+            torch.cat([b[name] for b in parts.values()]) for name in ("bands", "detail")
+        )
+        sizes = [len(batch["bands"]) for batch in parts.values()]
+        for name, output in fast_forward(network, bands, detail, wanted).items():
+            for number, part in zip(parts, output.split(sizes), strict=True):
+                outputs.setdefault(number, {})[name] = part
+    return [outputs[number] for number in range(len(drawn))]
 
 
-def logits_of(network: nn.Module, drawn: Drawn) -> list[Logits]:
-    """For each part, examples × frames × BANDS."""
-    dry, reverberant = fast_forward(network, *network_arguments(drawn))
-    sizes = [len(batch["bands"]) for _, batch in drawn]
-    return list(map(Logits, dry.split(sizes), reverberant.split(sizes)))
+def losses(network: Network, drawn: Drawn) -> Tensors:
+    """For each output that is trained, a mean over the frames."""
+    wanted = network.trained
+    sizes = [batch["bands"][..., 0].numel() for _, batch in drawn]
+    totals = dict.fromkeys(wanted, torch.zeros(()))
+    parts = zip(drawn, outputs_of(network, drawn, wanted), sizes, strict=True)
+    for (task, batch), outputs, size in parts:
+        for name in wanted:
+            totals[name] = totals[name] + task.loss(name, outputs[name], batch) * size / sum(sizes)
+    return totals
 
 
-def losses(network: nn.Module, drawn: Drawn) -> Tensor:
-    """The full and the gentle loss, each a mean over the examples."""
-    total = torch.zeros(2)
-    for (task, batch), logits in zip(drawn, logits_of(network, drawn), strict=True):
-        both = torch.stack([task.full_loss(logits, batch), task.gentle_loss(logits, batch)])
-        total = total + both * len(logits.dry)
-    return total / sum(len(batch["bands"]) for _, batch in drawn)
+def summary(judged: list[Tensors]) -> str:
+    """The mean of each loss, for the log."""
+    means = {name: torch.stack([one[name] for one in judged]).mean() for name in judged[0]}
+    return ", ".join(f"{name} {mean:.4f}" for name, mean in means.items())

@@ -1,12 +1,14 @@
 """The fastest way to train on this CPU: bfloat16 if it has the instructions, or else float32."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
+
+from kaldi_mf.nets.base import Network, Outputs
 
 Pair = tuple[int, int]
 _CACHED_FRAMES = 1280  # A whole batch's activations in float32 do not fit in the cache.
@@ -17,15 +19,22 @@ def fastest_float() -> torch.dtype:
     return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
 
 
-def fast_forward(network: nn.Module, log_bands: Tensor, detail: Tensor) -> Sequence[Tensor]:
-    """What `network(log_bands, detail)` gives, for a batch × frames × BANDS."""
+def fast_forward(
+    network: Network, log_bands: Tensor, detail: Tensor, wanted: Collection[str]
+) -> Outputs:
+    """What `network(log_bands, detail, wanted)` gives, on the CPU wherever the network is."""
+    device = next(network.parameters()).device
+    if device.type != "cpu":
+        outputs = network(log_bands.to(device), detail.to(device), wanted)
+        return {name: output.cpu() for name, output in outputs.items()}
     if fastest_float() == torch.bfloat16:
         with torch.autocast("cpu", torch.bfloat16):
-            return list(network(log_bands, detail))
+            return network(log_bands, detail, wanted)
     examples = max(1, _CACHED_FRAMES // log_bands.shape[1])
     with _WithPatchConvolution():
-        parts = list(map(network, log_bands.split(examples), detail.split(examples)))
-    return [torch.cat(logits) for logits in zip(*parts, strict=True)]
+        pieces = zip(log_bands.split(examples), detail.split(examples), strict=True)
+        parts = [network(*piece, wanted) for piece in pieces]
+    return {name: torch.cat([part[name] for part in parts]) for name in wanted}
 
 
 class _PatchConvolution(torch.autograd.Function):
@@ -65,7 +74,7 @@ class _PatchConvolution(torch.autograd.Function):
 
 
 class _WithPatchConvolution(TorchFunctionMode):
-    """Hands it the calls of `network.layers.Convolution` that run over several patches."""
+    """Hands it the calls of `nets.patch.layers.Convolution` that run over several patches."""
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None

@@ -123,8 +123,8 @@ def test_mfccs_with_no_conf_file_get_a_warning(make_model, caplog):
 @pytest.mark.parametrize("lda", [False, True])
 def test_the_training_loss_follows_the_scorers_chain(make_model, rng, lda):
     torch = optional("torch")
-    from kaldi_mf.training.recognition_loss import RecognitionLoss
-    from kaldi_mf.training.speech import Utterance
+    from kaldi_mf.training.data.speech import Utterance
+    from kaldi_mf.training.recognisers.gmm import RecognitionLoss
 
     directory = make_model(24, cmvn_opts="--norm-vars --skip-dims=1", delta_opts="--truncate=8")
     if lda:

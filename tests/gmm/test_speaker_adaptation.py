@@ -142,8 +142,8 @@ def test_the_transform_maximises_the_likelihood(rng):
 
 def test_the_training_loss_adapts_as_align_fmllr_does():
     optional("torch")
-    from kaldi_mf.training.recognition_loss import RecognitionLoss
-    from kaldi_mf.training.speech import Utterance
+    from kaldi_mf.training.data.speech import Utterance
+    from kaldi_mf.training.recognisers.gmm import RecognitionLoss
 
     recogniser, kind, values = models.open_model(str(MODEL), {})
     pipeline = Pipeline(Settings.from_values(kind, values))

@@ -53,10 +53,11 @@ def test_an_item_gets_in_a_batch_what_it_gets_alone(online, padding):
 @pytest.mark.parametrize(("rate", "bins"), [(16000, 80), (8000, 23)])
 def test_it_gives_what_the_extractor_gives_from_kaldis_log_mel(unrounded, online, rate, bins):
     options = {"num_mel_bins": bins, "online": online, "strength": 0.8}
+    options |= {"mask_model": unrounded[online], "keep": "nearest" if online else "all"}
     plain = Extractor("fbank", sample_frequency=rate, num_mel_bins=bins, reconstruct="none")
     log_mel = plain.compute(AUDIO)
     found = Enhancer("kaldi", sampling_rate=rate, **options)(torch.tensor(log_mel[None]))[0]
-    extractor = Extractor("fbank", sample_frequency=rate, mask_model=unrounded[online], **options)
+    extractor = Extractor("fbank", sample_frequency=rate, **options)
     expected = extractor.reconstruct(log_mel)
     np.testing.assert_allclose(found, expected, atol=0.005)
 
@@ -95,7 +96,7 @@ def test_lengths_may_be_shares_or_counts_of_any_type():
 
 def test_a_checkpoint_brings_back_the_default_network_of_its_release(monkeypatch):
     old = Enhancer(mask_model="0.2")
-    monkeypatch.setitem(optional("kaldi_mf.network.names")._NEWEST, "", "fast-0.2")
+    monkeypatch.setitem(optional("kaldi_mf.engine.names")._NEWEST, "", "fast-0.2")
     new = Enhancer().double().requires_grad_()
     new.load_state_dict(old.state_dict())
     assert all(one.requires_grad and one.dtype == torch.float64 for one in new.parameters())
@@ -154,6 +155,38 @@ def test_it_follows_types_autocast_and_devices(online):
     on_meta = Enhancer(online=online).to("meta")
     assert on_meta(FBANK[None].to("meta"), torch.tensor([50])).is_meta
     assert on_meta(FBANK[None].to("meta")).shape == expected.shape
+
+
+def test_chunks_with_a_state_give_what_the_whole_gives(unrounded):
+    enhancer = Enhancer(online=True, keep="nearest", mask_model=unrounded[True])
+    batch, state, parts = torch.stack([FBANK[:200], FBANK[50:250]]), (), []
+    for chunk in batch.tensor_split([2, 4, 60], dim=1):
+        enhanced, state = enhancer.step(chunk, state)
+        parts.append(enhanced)
+    found = torch.cat(parts, dim=1)[:, enhancer.delay :]
+    np.testing.assert_allclose(found, enhancer(batch)[:, : -enhancer.delay], atol=1e-4)
+    with pytest.raises(MfError, match="multiple of 2"):
+        enhancer.step(batch[:, :3])
+    with pytest.raises(MfError, match="online=True"):
+        Enhancer().step(batch)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_it_survives_torch_export_inside_a_model(unrounded, online):
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.front = Enhancer(online=online, mask_model=unrounded[online])
+
+        def forward(self, features, lengths):
+            return self.front(features, lengths).cumsum(1)
+
+    model, free = Model(), torch.export.Dim.DYNAMIC
+    example = FBANK.repeat(3, 1, 1), torch.tensor([len(FBANK), 99, 9])
+    program = torch.export.export(model, example, dynamic_shapes=({0: free, 1: free}, {0: free}))
+    for frames in (50, 101):
+        other = FBANK[:frames].repeat(2, 1, 1), torch.tensor([frames, 33])
+        np.testing.assert_allclose(program.module()(*other), model(*other), rtol=1e-4, atol=1e-3)
 
 
 def test_bad_input_is_named():

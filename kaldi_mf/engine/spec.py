@@ -1,0 +1,70 @@
+"""What a network says about itself. A model file of format 3 records it."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+GENTLE = 0.5  # The strength at which a network's gentle gains apply as they are.
+KEEPS = ("all", "nearest")
+MOST_STEPS = 3000  # That an online graph takes in one call.
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A network's input is log power in these Mel-spaced bands. Centres are in Hz."""
+
+    count: int = 64
+    lowest: float = 40.0
+    highest: float = 7750.0
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that the engine needs to know of a network. Times are in frames."""
+
+    online: bool
+    stride: int  # The network takes frames in steps of this many.
+    lookahead: int = 0  # Online, its outputs come this much late. A multiple of the stride.
+    reach: int = 300  # Offline, the context that it needs on each side of a window.
+    bands: Bands = Bands()
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> Self:
+        """The inverse of `asdict`. Raises ValueError for sizes that no network has."""
+        spec = cls(**{**values, "bands": Bands(**values["bands"])})
+        bands = spec.bands
+        sizes = spec.stride, spec.lookahead, spec.reach, bands.count
+        usable = all(type(size) is int and 0 <= size <= 6000 for size in sizes)
+        usable = usable and 0 < spec.stride <= 100 and spec.lookahead % spec.stride == 0
+        if not (usable and bands.count > 1 and 0 <= bands.lowest < bands.highest < 1e6):
+            raise ValueError(f"no network has {spec}")
+        return spec
+
+
+def output_name(name: str, keep: str) -> str:
+    """A network's output for the speech that `keep` chooses. `name` is one of these:
+
+    full     log gains on power that leave dry speech alone, batch × frames × bands
+    gentle   the same for a recogniser that knows noise: they cut only where they are sure
+    speech   the logit of the probability of speech, batch × frames × 1
+    """
+    return name if keep == "all" else f"{keep}_{name}"
+
+
+def at_strength(outputs: Mapping[str, Any], keep: str, strength: Any) -> Any:
+    """Log gains, in a straight line from 0 to the gentle ones at GENTLE, and on to the full ones.
+
+    It takes arrays or tensors. With no gentle output, the line goes straight to the full gains.
+    """
+    full, gentle = (outputs.get(output_name(name, keep)) for name in ("full", "gentle"))
+    if gentle is None:
+        return strength * full
+    beyond = (strength - GENTLE + abs(strength - GENTLE)) / 2  # max(0, …), for tensors too.
+    full_weight = beyond / (1 - GENTLE)
+    return ((strength - beyond) / GENTLE - full_weight) * gentle + full_weight * full
+
+
+def outputs_for(offered: Container[str], keep: str, gentle: bool) -> list[str]:
+    """Those of the `offered` outputs that one run uses. Strength 1 needs no `gentle` one."""
+    names = ("full", "gentle", "speech") if gentle else ("full", "speech")
+    return [output for name in names if (output := output_name(name, keep)) in offered]

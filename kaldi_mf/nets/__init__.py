@@ -1,0 +1,1 @@
+"""Networks in PyTorch, and their way into a model file. Computing features never imports this."""

@@ -1,0 +1,121 @@
+"""What every network is. A new kind is one subclass, in one file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from kaldi_mf.engine.spec import Spec, at_strength, outputs_for
+from kaldi_mf.errors import MfError
+from kaldi_mf.nets.context import Context, SoFar, WholeRecording
+from kaldi_mf.nets.history import History
+
+Outputs = dict[str, Tensor]  # By name; engine.spec.output_name says what each holds.
+Arguments = tuple[Tensor, Tensor]  # log_bands and detail.
+
+
+class Network(nn.Module, ABC):
+    """From log power in bands to gains.
+
+    A subclass names its `family`, and `Subclass(online, **settings)` must build it again. If it
+    reaches other frames only through the context, it runs offline, in streams and in ONNX.
+    """
+
+    families: ClassVar[dict[str, type["Network"]]] = {}
+    family: ClassVar[str]
+    spec: Spec
+    settings: Mapping[str, Any]  # JSON.
+    outputs: tuple[str, ...]  # "full" at least. Besides the engine's, it may have more to train.
+    trained: tuple[str, ...] = ("full",)  # Those that have a loss. The first is for dry speech.
+
+    def __init_subclass__(cls) -> None:
+        if "family" in vars(cls):
+            Network.families[cls.family] = cls
+
+    @abstractmethod
+    def estimate(
+        self, log_bands: Tensor, detail: Tensor, context: Context, wanted: Collection[str]
+    ) -> Outputs:
+        """The `wanted` outputs at least. Online they come `spec.lookahead` frames late.
+
+        log_bands   batch × frames × bands, in whole steps; 0 in the bands that the input lacks
+        detail      batch × bands: 1 where a band is fully resolved, less where it is interpolated
+                    from wider channels, and 0 where the input lacks it
+        """
+
+    def context(
+        self,
+        log_bands: Tensor,
+        history: History,
+        valid: Tensor | None = None,
+        bounded: bool = False,
+    ) -> Context:
+        """For whole steps of `log_bands`. The two contexts say what the other arguments are."""
+        steps = torch.arange(log_bands.shape[1] // self.spec.stride, device=log_bands.device)
+        if self.spec.online:
+            return SoFar(steps, history, bounded)
+        return WholeRecording(steps, valid, bounded)
+
+    def forward(
+        self,
+        log_bands: Tensor,
+        detail: Tensor,
+        wanted: Collection[str] | None = None,
+        lengths: Tensor | None = None,
+    ) -> Outputs:
+        """For whole recordings, padded beyond their `lengths`. Each gets what it would alone."""
+        wanted = self.outputs if wanted is None else wanted
+        stride, late = self.spec.stride, self.spec.lookahead
+        frames = log_bands.shape[1]
+        steps = torch.arange((frames + late + stride - 1) // stride, device=log_bands.device)
+        numbers = torch.arange(steps.shape[0] * stride, device=log_bands.device)
+        # As at the end of a stream, the last frame stands in for those that never came.
+        valid = None
+        if lengths is None:
+            held = log_bands.index_select(1, numbers.clamp(max=frames - 1))
+        else:
+            last = lengths.clamp(1, frames)[:, None] - 1
+            rows = torch.minimum(numbers, last)[:, :, None]
+            held = log_bands.gather(1, rows.expand(-1, -1, log_bands.shape[2]))
+            valid = (stride * steps <= last)[:, :, None, None]
+        context = self.context(held, History(), valid)
+        outputs = self.estimate(held, detail, context, wanted)
+        # A slice would tie torch.export to the example's remainder of the stride.
+        kept = late + torch.arange(frames, device=log_bands.device)
+        return {name: outputs[name].index_select(1, kept) for name in wanted}
+
+    def log_gains(
+        self,
+        log_bands: Tensor,
+        detail: Tensor,
+        keep: str,
+        strength: float | Tensor,
+        *,
+        lengths: Tensor | None = None,
+        history: History | None = None,
+    ) -> Tensor:
+        """Batch × frames × bands: of whole recordings, or with a `history` of a stream's chunk."""
+        gentle = isinstance(strength, Tensor) or strength != 1
+        wanted = [name for name in outputs_for(self.outputs, keep, gentle) if "speech" not in name]
+        if history is None:
+            return at_strength(self(log_bands, detail, wanted, lengths), keep, strength)
+        outputs = self.estimate(log_bands, detail, self.context(log_bands, history), wanted)
+        return at_strength(outputs, keep, strength)
+
+    def make_causal(self) -> None:
+        """Makes offline weights, just loaded into the online form, a better start for it."""
+
+    def sharpen(self, factor: float) -> None:
+        """Scales the logits of the full gains."""
+        if factor != 1:
+            raise MfError(f"a network of the family {self.family} takes no --sharpen")
+
+    def revive(self, batch: Arguments) -> int:
+        """Restarts the units that have stopped learning, and returns how many there were."""
+        return 0
+
+    def quantised(self, batches: Iterable[Arguments]) -> Self:
+        """A faster copy for export, with scales that fit the `batches`."""
+        return self

@@ -1,0 +1,127 @@
+"""From a PyTorch module to ONNX, and the graphs that a model file holds."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import onnx
+import torch
+from onnxscript import optimizer
+from torch import Tensor, nn
+
+from kaldi_mf.arrays import Array
+from kaldi_mf.engine.runtime import GRAPH_WEIGHTS, graph_member
+from kaldi_mf.engine.spec import KEEPS, outputs_for
+from kaldi_mf.nets.base import Network
+from kaldi_mf.nets.history import History
+from kaldi_mf.nets.trimming import only_for, trimmed, without_weights
+
+_OPSET = 18
+# Batch × steps. They differ in every way that could make a size look constant.
+_EXAMPLE_SIZES = ((3, 19), (2, 6), (1, 41))
+
+Example = Mapping[str, Tensor]
+
+
+class Chunked(nn.Module):
+    """What can be exported: `step` takes a chunk's inputs, and keeps its state in a History."""
+
+    step: Callable[..., Sequence[Tensor]]
+
+    def forward(self, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The outputs, and then the next states."""
+        history = History(states)
+        return *self.step(*inputs, history), *history.later
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporter warns of its own insides, which a user can do nothing about."""
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@torch.no_grad()
+def exported(module: Chunked, examples: Sequence[Example], outputs: list[str]) -> onnx.ModelProto:
+    """An axis may have any size if it differs among the `examples`. In the first, none is 1."""
+    module = copy.deepcopy(module).cpu().eval()
+    feeds = []
+    for example in examples:
+        states = module([*example.values()], [])[len(outputs) :]
+        feeds.append({**example, **{f"state_{n}": part.clone() for n, part in enumerate(states)}})
+    first = feeds[0]
+    free = [
+        {
+            axis: torch.export.Dim.DYNAMIC
+            for axis, size in enumerate(value.shape)
+            if any(feed[name].shape[axis] != size for feed in feeds)
+        }
+        for name, value in first.items()
+    ]
+    count = len(examples[0])
+    values = [*first.values()]
+    with _quietly():
+        program = torch.onnx.export(
+            module,
+            (values[:count], values[count:]),
+            input_names=[*first],
+            output_names=[*outputs, *(f"next_{name}" for name in [*first][count:])],
+            dynamic_shapes=(free[:count], free[count:]),
+            opset_version=_OPSET,
+            optimize=False,  # It takes any constant under 1e-8 for zero.
+            verbose=False,
+        )
+        assert program is not None
+        optimizer.inline(program.model)
+        optimizer.fold_constants(program.model, onnx_shape_inference=True)
+        optimizer.remove_unused_nodes(program.model)
+    arrays = [{name: value.numpy() for name, value in feed.items()} for feed in feeds]
+    return trimmed(program.model_proto, arrays)
+
+
+class _Estimates(Chunked):
+    """What the engine runs. It serves every front end, so it starts from the bands."""
+
+    def __init__(self, network: Network, outputs: list[str]) -> None:
+        super().__init__()
+        self.network = network
+        self.outputs = outputs
+
+    def step(self, log_bands: Tensor, detail: Tensor, history: History) -> list[Tensor]:
+        context = self.network.context(log_bands, history, bounded=True)
+        outputs = self.network.estimate(log_bands, detail, context, self.outputs)
+        return [outputs[name] for name in self.outputs]
+
+
+def engine_outputs(network: Network) -> list[str]:
+    """Those that are not only for training."""
+    return [name for keep in KEEPS for name in outputs_for(network.outputs, keep, gentle=True)]
+
+
+def stored_graphs(network: Network) -> dict[str, Array]:
+    """A model file's members: nodes for each set of outputs that a run may use, and weights."""
+    spec = network.spec
+    examples = [
+        {
+            "log_bands": torch.zeros(batch, steps * spec.stride, spec.bands.count),
+            "detail": torch.ones(batch, spec.bands.count),
+        }
+        for batch, steps in _EXAMPLE_SIZES
+    ]
+    outputs = engine_outputs(network)
+    whole = exported(_Estimates(network, outputs), examples, outputs)
+    weights = onnx.ModelProto(graph=onnx.GraphProto(initializer=whole.graph.initializer))
+    members = {GRAPH_WEIGHTS: weights}
+    for keep in KEEPS:
+        for gentle in (False, True):
+            if wanted := outputs_for(outputs, keep, gentle):
+                members[graph_member(wanted)] = without_weights(only_for(whole, wanted))
+    return {name: np.frombuffer(one.SerializeToString(), np.uint8) for name, one in members.items()}

@@ -1,0 +1,107 @@
+"""Graphs from audio to audio: synthesis.overlap_add in PyTorch. See docs/onnx.md."""
+
+import numpy as np
+import onnx
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from kaldi_mf.engine.bands import BandMap
+from kaldi_mf.engine.spec import MOST_STEPS
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.framing import overlap_add_windows
+from kaldi_mf.frontend.mel import interpolation, to_mel
+from kaldi_mf.nets.base import Network
+from kaldi_mf.nets.channels import ChannelMap
+from kaldi_mf.nets.export import Chunked, exported
+from kaldi_mf.nets.history import History
+from kaldi_mf.nets.spectrum import PowerSpectrum
+
+_INT16_SCALE = 32768.0
+_EXAMPLE_SIZES = ((3, 19), (2, 6), (1, 3001))  # Batch × blocks.
+
+
+def _hartley(frames: Tensor) -> Tensor:
+    """A real Fourier transform that is its own inverse; older runtimes cannot invert rfft."""
+    parts = torch.view_as_real(torch.fft.fft(frames))
+    return parts[..., 0] - parts[..., 1]
+
+
+class _Filter(Chunked):
+    """Samples are batch × samples, in ±1, and the strength has one number for each row."""
+
+    def __init__(self, network: Network, front: FrontEnd, keep: str) -> None:
+        super().__init__()
+        options, spec = front.options, network.spec
+        bands = BandMap(front, spec.bands, coarse=False)
+        self.network = network
+        self.keep = keep
+        self.spectrum = PowerSpectrum(front)
+        self.channels = ChannelMap(bands)
+        self.size, self.shift = options.window_size, options.window_shift
+        self.fft_size = options.fft_size
+        self.overlap = -(-self.size // self.shift)
+        self.block = spec.stride * self.shift
+        # In whole blocks, so that the steps fall where they do in the package.
+        self.lead = -(-(self.size - self.shift) // self.block) * self.block
+        self.delay = self.lead + spec.lookahead * self.shift if spec.online else 0
+        hertz = np.abs(np.fft.fftfreq(self.fft_size, 1 / options.sample_frequency))
+        self.to_bins = nn.Buffer(torch.from_numpy(interpolation(bands.centres, to_mel(hertz))))
+        analysis, synthesis = overlap_add_windows(options)
+        self.analysis = nn.Buffer(torch.from_numpy(analysis))
+        self.synthesis = nn.Buffer(torch.from_numpy(synthesis))
+
+    def _log_gains(self, samples: Tensor, strength: Tensor, history: History | None) -> Tensor:
+        log_bands = self.channels.log_bands(self.spectrum(_INT16_SCALE * samples))
+        arguments = log_bands, self.channels.detail[None], self.keep, strength[:, None, None]
+        return self.network.log_gains(*arguments, history=history)[..., : self.channels.count]
+
+    def _removed(self, samples: Tensor, log_gains: Tensor, history: History) -> Tensor:
+        """The first `shift` samples of each frame, of the part that the gains take away."""
+        count = log_gains.shape[1]
+        starts = self.shift * torch.arange(count)
+        frames = samples[:, starts[:, None] + torch.arange(self.size)] * self.analysis
+        spectra = _hartley(functional.pad(frames, (0, self.fft_size - self.size)))
+        cuts = 1 - torch.exp(log_gains / 2) @ self.to_bins
+        filtered = _hartley(spectra * cuts) / self.fft_size
+        padding = (0, self.overlap * self.shift - self.size)
+        padded = functional.pad(filtered[..., : self.size] * self.synthesis, padding)
+        parts = history.extended(padded, self.overlap - 1).split(self.shift, dim=2)
+        aged = [part.narrow(1, self.overlap - 1 - age, count) for age, part in enumerate(parts)]
+        return sum(aged[1:], aged[0]).flatten(1)
+
+    def step(self, samples: Tensor, strength: Tensor, history: History) -> list[Tensor]:
+        length = samples.shape[1]
+        if self.network.spec.online:
+            joined = history.extended(samples, self.delay)
+            newest = joined.narrow(1, self.delay - self.lead, length + self.size - self.shift)
+            removed = self._removed(joined, self._log_gains(newest, strength, history), history)
+            return [joined.narrow(1, 0, length) - removed]
+        # The first and the last frame's gains hold to the recording's ends.
+        log_gains = self._log_gains(samples, strength, None)
+        numbers = torch.arange(length // self.shift + self.overlap) - (self.overlap - 1)
+        held = log_gains.index_select(1, numbers.clamp(min=0).clamp(max=log_gains.shape[1] - 1))
+        early = (self.overlap - 1) * self.shift
+        removed = self._removed(functional.pad(samples, (early, self.size)), held, History())
+        return [samples - removed.narrow(1, early, length)]
+
+
+def audio_graph(network: Network, front: FrontEnd, keep: str) -> bytes:
+    """From `samples` and `strength` to `enhanced`, with its sizes in the metadata."""
+    module = _Filter(network, front, keep)
+    online = network.spec.online
+    lengths = [blocks * module.block for _, blocks in _EXAMPLE_SIZES]
+    if not online:
+        lengths[1] += module.shift + module.size % module.shift + 1
+    examples = [
+        {"samples": torch.zeros(batch, length), "strength": torch.ones(batch)}
+        for (batch, _), length in zip(_EXAMPLE_SIZES, lengths, strict=True)
+    ]
+    model = exported(module, examples, ["enhanced"])
+    sizes = {"sample_rate": int(front.options.sample_frequency), "delay": module.delay}
+    if online:
+        sizes |= {"block_size": module.block, "max_blocks": MOST_STEPS}
+    else:
+        sizes |= {"min_samples": module.size}
+    onnx.helper.set_model_props(model, {name: str(size) for name, size in sizes.items()})
+    return model.SerializeToString()

@@ -1,0 +1,1 @@
+"""The built-in family: convolutions over patches of the spectrogram."""

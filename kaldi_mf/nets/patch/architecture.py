@@ -1,0 +1,41 @@
+"""The shape of a patch network, as its model file records it."""
+
+from dataclasses import dataclass
+
+STRIDE = 2  # Frames in a step.
+LOOKAHEAD_STEPS = 2  # Of the online form.
+LONG_HALF_LIFE_STEPS = 200  # Four seconds, for remembering who is nearest.
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The spectrogram is cut into patches of two frames, and all patches share their weights.
+
+    `layers` lists the residual layers in order:
+
+        t4      a convolution over time, here with a dilation of 4 steps
+        s4      a convolution over time and over neighbouring patches
+        mean    adds a summary of the surrounding seconds
+        memory  the same, with a longer reach
+        lstm    online only; it comes last between brackets
+        ( )     the layers between work on all patches at once, as one vector of `full_width`
+    """
+
+    layers: str
+    patch_bands: int
+    width: int  # Channels of a patch.
+    full_width: int
+    nearest: str = ""  # Further layers, which run only for --keep=nearest.
+    detects_speech: bool = False
+
+
+STANDARD = Architecture(
+    "s1 s1 mean ( t1 t2 t4 mean t8 lstm ) s2 s4 mean ( t1 t2 ) s2 s1",
+    patch_bands=2,
+    width=32,
+    full_width=128,
+    nearest="( t1 t2 memory t4 t8 t1 lstm ) s2 s1",
+    detects_speech=True,
+)
+FAST = Architecture("s1 ( t1 t2 t4 mean t8 t1 t2 ) s1", patch_bands=4, width=16, full_width=160)
+ARCHITECTURES = {"standard": STANDARD, "fast": FAST}

@@ -1,0 +1,130 @@
+"""The built-in network. docs/builtin.md says why it has this shape."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import asdict
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from kaldi_mf.engine.spec import Bands, Spec
+from kaldi_mf.errors import MfError
+from kaldi_mf.nets.base import Arguments, Network, Outputs
+from kaldi_mf.nets.context import Context
+from kaldi_mf.nets.patch.architecture import LOOKAHEAD_STEPS, STRIDE, Architecture
+from kaldi_mf.nets.patch.gentle import gentle_by_rule
+from kaldi_mf.nets.patch.heads import SpeechDetector, TwoMasks, log_sigmoid, to_patches
+from kaldi_mf.nets.patch.inputs import PLANES, network_inputs
+from kaldi_mf.nets.patch.layers import Block, Convolution, build_stack
+from kaldi_mf.nets.patch.nearest import NearestTalker
+from kaldi_mf.nets.patch.quantised import quantised
+from kaldi_mf.nets.patch.revival import revive
+
+# Regression leaves pauses louder than a recogniser expects. Chosen on the dev sets.
+_SHARPNESS = 1.1
+_GROWN_SCALE = 0.3
+_NEAREST_REACH_FRAMES = 1500
+_NEAREST = ("nearest_full", "nearest_gentle", "nearest_dry", "nearest_speech", "nearest_share")
+_DERIVED = ("full", "gentle", "nearest_full", "nearest_gentle")
+
+
+class PatchNetwork(Network):
+    """Besides the engine's outputs it has some for training, all log shares of a band's power:
+
+    dry             speech with no reverberation; "full" is this, sharpened
+    reverberant     speech with its reverberation
+    nearest_dry     "dry" for the talker at the microphone
+    nearest_share   all but the other voices
+    """
+
+    family = "patch"
+
+    def __init__(self, online: bool, **settings: Any) -> None:
+        super().__init__()
+        shape = Architecture(**settings)
+        self.settings = asdict(shape)
+        lookahead = STRIDE * LOOKAHEAD_STEPS if online else 0
+        reach = _NEAREST_REACH_FRAMES if shape.nearest else Spec.reach
+        self.spec = Spec(online, STRIDE, lookahead, reach)
+        self.outputs = ("dry", "reverberant", "full", "gentle")
+        self.patches = Bands.count // shape.patch_bands
+        self.embed = Convolution(PLANES * shape.patch_bands, shape.width, (1, 3))
+        self.position = nn.Parameter(0.2 * torch.randn(shape.width, 1, self.patches))
+        self.layers = build_stack(iter(shape.layers.split()), shape, self.patches, online)
+        self.output = TwoMasks(shape, offset=-2, slope=0.7)
+        if shape.detects_speech:
+            self.speech_output = SpeechDetector(shape)
+            self.outputs += ("speech",)
+        if shape.nearest:
+            self.nearest = NearestTalker(shape, self.patches, online)
+            self.outputs += _NEAREST
+        self.trained = tuple(name for name in self.outputs if name not in _DERIVED)
+        blocks = [layer for layer in self.layers if isinstance(layer, Block)]
+        for block in blocks[:LOOKAHEAD_STEPS]:
+            block.centred = True
+
+    def estimate(
+        self, log_bands: Tensor, detail: Tensor, context: Context, wanted: Collection[str]
+    ) -> Outputs:
+        """It runs only the layers that the `wanted` outputs need."""
+        pairs = log_bands.unflatten(1, (-1, STRIDE))
+        inputs = network_inputs(pairs, detail[:, None, None], context, self.spec.online)
+        values = self.embed(to_patches(inputs.planes, self.patches).to(self.position.dtype))
+        values = values + self.position.permute(1, 2, 0).to(values.dtype)
+        values = self.layers(values, context)
+        snr = context.delayed(inputs.snr, LOOKAHEAD_STEPS)
+        dry, wet = self.output.logits(values, snr)
+        logits = {"dry": dry, "reverberant": wet, "full": _SHARPNESS * dry}
+        outputs = {name: log_sigmoid(logit) for name, logit in logits.items()}
+        gentle = "gentle" in wanted or "nearest_gentle" in wanted
+        nearest = any(name in wanted for name in _NEAREST)
+        if gentle or nearest:
+            power = context.delayed(inputs.power, LOOKAHEAD_STEPS)
+        if gentle:
+            outputs["gentle"] = gentle_by_rule(outputs["reverberant"], power, context)
+        if "speech" in wanted:
+            outputs["speech"] = self.speech_output.logits(values)
+        if nearest:
+            # The gains for all voices must not learn to drop one.
+            dry_power = power * torch.sigmoid(dry.detach())
+            level = context.delayed(inputs.level, LOOKAHEAD_STEPS)
+            shares = self.nearest(values, dry_power, level, snr, context)
+            outputs["nearest_dry"] = outputs["dry"].detach() + shares.of_speech
+            outputs["nearest_full"] = outputs["full"] + shares.of_speech
+            outputs["nearest_share"] = shares.of_mixture
+            outputs["nearest_speech"] = shares.speech
+            if gentle:
+                outputs["nearest_gentle"] = outputs["gentle"] + shares.of_mixture
+        return {name: outputs[name].flatten(1, 2) for name in wanted}
+
+    @torch.no_grad()
+    def make_causal(self) -> None:
+        """The tap that looked ahead now looks furthest back; the others keep their places."""
+        for block in self.modules():
+            if isinstance(block, Block) and not block.centred:
+                taps = block.expand.weight.view(block.expand.shape)
+                taps.copy_(taps.roll(1, dims=1))
+
+    def sharpen(self, factor: float) -> None:
+        """Scales the logits of the full gains."""
+        self.output.sharpen_first(factor)
+
+    def grown(self, shape: Architecture) -> "PatchNetwork":
+        """With the layers that `shape` adds. They start so quiet that the outputs hardly change."""
+        network = PatchNetwork(self.spec.online, **asdict(shape))
+        known = self.state_dict()
+        weights = network.state_dict()
+        for name, weight in known.items():
+            if name not in weights or weights[name].shape != weight.shape:
+                raise MfError(f"the network cannot grow into that architecture, which lacks {name}")
+        quiet = {name: _GROWN_SCALE * part for name, part in weights.items() if ".project." in name}
+        network.load_state_dict(weights | quiet | known)
+        return network
+
+    def revive(self, batch: Arguments) -> int:
+        """It has no normalisation, so rectified units do die."""
+        return revive(self, *batch)
+
+    def quantised(self, batches: Iterable[Arguments]) -> Self:
+        """With its products in 8 bits."""
+        return quantised(self, batches)

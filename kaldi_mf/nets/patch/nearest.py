@@ -1,0 +1,57 @@
+"""The layers that tell the talker at the microphone from other voices."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kaldi_mf.nets.context import Context
+from kaldi_mf.nets.patch.architecture import LONG_HALF_LIFE_STEPS, Architecture
+from kaldi_mf.nets.patch.heads import SpeechDetector, TwoMasks, log_sigmoid, to_patches
+from kaldi_mf.nets.patch.layers import Convolution, build_stack
+
+_PLANES = 2
+_USUAL_LEVEL = 13.0  # In nepers. It keeps the weights of the mean in range.
+
+
+class NearestShares(NamedTuple):
+    """Batch × steps × 2 frames × bands, or × 1."""
+
+    of_speech: Tensor  # The log share of the dry speech that is the nearest talker's.
+    of_mixture: Tensor  # The log share of the mixture that is not another voice.
+    speech: Tensor  # The logit of that talker's speaking.
+
+
+def _over_loudest_talker(dry_power: Tensor, level: Tensor, context: Context) -> Tensor:
+    """Each band's and each step's dry speech, over the loudest of the last seconds.
+
+    Most of a far voice is reverberation, so its dry part is much further down than its whole.
+    """
+    bands = dry_power.mean(2, keepdim=True) + 1e-9
+    loudness = torch.log(context.precise(bands).mean(3, keepdim=True)).to(bands.dtype)
+    absolute = (loudness + level - _USUAL_LEVEL).clamp(-20, 25)
+    weights = torch.exp(context.precise(absolute)).to(bands.dtype)
+    height = absolute - context.mean(absolute, weights, LONG_HALF_LIFE_STEPS)
+    spectrum = torch.log(bands) + (height - loudness)
+    return torch.cat([spectrum, 0 * spectrum + height], dim=2).clamp(-14, 6) / 3 + 1.5
+
+
+class NearestTalker(nn.Module):
+    """Goes on from the last shared layer."""
+
+    def __init__(self, shape: Architecture, patches: int, online: bool) -> None:
+        super().__init__()
+        self.embed = Convolution(_PLANES * shape.patch_bands, shape.width)
+        self.layers = build_stack(iter(shape.nearest.split()), shape, patches, online)
+        self.output = TwoMasks(shape, offset=2.5, slope=0)
+        self.speech_output = SpeechDetector(shape)
+
+    def forward(
+        self, values: Tensor, dry_power: Tensor, level: Tensor, snr: Tensor, context: Context
+    ) -> NearestShares:
+        """`dry_power` is relative to `level`. Inputs says what those and `snr` are."""
+        planes = _over_loudest_talker(dry_power, level, context)
+        values = values + self.embed(to_patches(planes, values.shape[2]).to(values.dtype))
+        values = self.layers(values, context)
+        of_speech, of_mixture = map(log_sigmoid, self.output.logits(values, snr))
+        return NearestShares(of_speech, of_mixture, self.speech_output.logits(values))

@@ -1,0 +1,162 @@
+"""Takes needless nodes out of an exported graph. In a stream, each costs a microsecond."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import onnx
+import onnxruntime
+from onnx import helper, numpy_helper
+
+from kaldi_mf.arrays import Array
+
+Feed = Mapping[str, Array]
+Values = Mapping[str, list[Array]]  # What each name holds for each feed.
+
+
+def _every_value(model: onnx.ModelProto, feeds: Sequence[Feed]) -> dict[str, list[Array]]:
+    names = [name for node in model.graph.node for name in node.output if name]
+    opened = onnx.ModelProto()
+    opened.CopyFrom(model)
+    del opened.graph.output[:], opened.graph.value_info[:]
+    opened.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 3
+    session = onnxruntime.InferenceSession(opened.SerializeToString(), options)
+    runs = [
+        {**feed, **dict(zip(names, session.run(names, dict(feed)), strict=True))} for feed in feeds
+    ]
+    return {name: [run[name] for run in runs] for name in runs[0]}
+
+
+def _constants(graph: onnx.GraphProto, values: Values) -> dict[str, Array]:
+    """The weights, what follows from them alone, and the sizes that every feed shares."""
+    constants = {weight.name: numpy_helper.to_array(weight) for weight in graph.initializer}
+    for node in graph.node:
+        for name in filter(None, node.output):
+            first, *others = values[name]
+            is_size = first.dtype == np.int64 and all(np.array_equal(first, one) for one in others)
+            if is_size or all(source in constants for source in node.input if source):
+                constants[name] = first
+    return constants
+
+
+def _shapes(values: Sequence[Array]) -> Array:
+    """Axes × feeds."""
+    return np.array([value.shape for value in values], np.int64).T
+
+
+def _fixed_target(before: Array, after: Array) -> Array | None:
+    """For Reshape, in which 0 copies a size and one -1 takes what is left. Both are _shapes."""
+    target = []
+    for axis, sizes in enumerate(after):
+        copied = axis < len(before) and np.array_equal(sizes, before[axis])
+        target.append(sizes[0] if len(set(sizes)) == 1 else 0 if copied else -1)
+    return np.array(target, np.int64) if target.count(-1) <= 1 else None
+
+
+def _with_fixed_reshapes(graph: onnx.GraphProto, values: Values) -> None:
+    """So that no node has to work out their targets."""
+    for node in graph.node:
+        if node.op_type == "Reshape" and node.input[0] in values:
+            target = _fixed_target(_shapes(values[node.input[0]]), _shapes(values[node.output[0]]))
+            if target is not None:
+                node.input[1] = f"{node.output[0]}_target"
+                graph.initializer.append(numpy_helper.from_array(target, node.input[1]))
+                del node.attribute[:]
+
+
+def _changes_nothing(node: onnx.NodeProto, values: Values) -> bool:
+    if node.op_type not in ("Identity", "Cast", "CastLike", "Reshape", "Expand", "Slice"):
+        return False
+    before, after = values.get(node.input[0], []), values[node.output[0]]
+    backwards = node.op_type == "Slice" and len(node.input) > 4
+    backwards = backwards and bool((values.get(node.input[4], [np.array(-1)])[0] < 0).any())
+    kinds = [[(value.shape, value.dtype) for value in side] for side in (before, after)]
+    return kinds[0] == kinds[1] and not backwards
+
+
+def _distinct_nodes(
+    graph: onnx.GraphProto, values: Values, constants: Mapping[str, Array]
+) -> tuple[list[onnx.NodeProto], list[onnx.TensorProto]]:
+    """Equal constants become one weight, and nodes that do the same become one node."""
+    ports = {port.name for port in graph.output}
+    weights: dict[object, onnx.TensorProto] = {}
+    renamed = {}
+    for name, value in constants.items():
+        weight = numpy_helper.from_array(value, f"weight_{len(weights)}")
+        renamed[name] = weights.setdefault((value.dtype, value.shape, value.tobytes()), weight).name
+    nodes: dict[object, onnx.NodeProto] = {}
+    for node in graph.node:
+        is_port = bool(ports.intersection(node.output))
+        inputs = [renamed.get(name, name) for name in node.input]
+        if not is_port and all(name in constants for name in node.output):
+            continue
+        if not is_port and _changes_nothing(node, values):
+            renamed[node.output[0]] = inputs[0]
+            continue
+        lean = helper.make_node(node.op_type, inputs, [], domain=node.domain)
+        lean.attribute.extend(node.attribute)
+        deed = lean.SerializeToString(), is_port and tuple(node.output)
+        short = (f"value_{len(nodes)}_{place}" for place in range(len(node.output)))
+        lean.output.extend(a if a in ports else b for a, b in zip(node.output, short, strict=True))
+        renamed |= dict(zip(node.output, nodes.setdefault(deed, lean).output, strict=True))
+        renamed.pop("", None)
+    return [*nodes.values()], [*weights.values()]
+
+
+def _port(name: str, values: Values, free: dict[bytes, str]) -> onnx.ValueInfoProto:
+    """Sizes that always agree get one name, which is added to `free`."""
+    shape = [
+        free.setdefault(sizes.tobytes(), f"size_{len(free)}") if np.ptp(sizes) else int(sizes[0])
+        for sizes in _shapes(values[name])
+    ]
+    kind = helper.np_dtype_to_tensor_dtype(values[name][0].dtype)
+    return helper.make_tensor_value_info(name, kind, shape)
+
+
+def _like(model: onnx.ModelProto, graph: onnx.GraphProto) -> onnx.ModelProto:
+    return helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)
+
+
+def only_for(model: onnx.ModelProto, outputs: Iterable[str]) -> onnx.ModelProto:
+    """With only what those outputs need. If they read `state_n`, they need `next_state_n`."""
+    graph = model.graph
+    makers = {name: node for node in graph.node for name in node.output}
+    needed = set()
+    unseen = list(outputs)
+    while unseen:
+        if (name := unseen.pop()) not in needed:
+            needed.add(name)
+            unseen += makers[name].input if name in makers else []
+            unseen += [f"next_{name}"] if name.startswith("state_") else []
+    lean = helper.make_graph(
+        [node for node in graph.node if needed.intersection(node.output)],
+        "kaldi_mf",
+        [port for port in graph.input if port.name in needed or "state_" not in port.name],
+        [port for port in graph.output if port.name in needed],
+        [weight for weight in graph.initializer if weight.name in needed],
+    )
+    return _like(model, lean)
+
+
+def without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
+    """A copy, which runs only when joined to them again."""
+    graph = model.graph
+    return _like(model, helper.make_graph(graph.node, graph.name, graph.input, graph.output))
+
+
+def trimmed(model: onnx.ModelProto, feeds: Sequence[Feed]) -> onnx.ModelProto:
+    """The same function with fewer nodes. The feeds must differ in each size that is free, and in
+    any remainder of it that the graph takes.
+    """
+    graph = model.graph
+    values = _every_value(model, feeds)
+    _with_fixed_reshapes(graph, values)
+    nodes, weights = _distinct_nodes(graph, values, _constants(graph, values))
+    free: dict[bytes, str] = {}
+    inputs = [_port(port.name, values, free) for port in graph.input]
+    outputs = [_port(port.name, values, free) for port in graph.output]
+    lean = _like(model, helper.make_graph(nodes, graph.name, inputs, outputs, weights))
+    return only_for(lean, [port.name for port in outputs if "state_" not in port.name])

@@ -1,1 +1,0 @@
-"""The mask network: defined in PyTorch, and run from the ONNX graph that is exported from it."""

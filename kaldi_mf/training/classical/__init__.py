@@ -1,0 +1,1 @@
+"""Training the priors and the masks that are not networks."""

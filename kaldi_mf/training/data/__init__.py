@@ -1,0 +1,1 @@
+"""Training examples: speech, rooms, noise and devices."""

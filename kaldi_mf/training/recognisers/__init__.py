@@ -1,0 +1,1 @@
+"""Recognisers, and stand-ins for them, as training losses."""

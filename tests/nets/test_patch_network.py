@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from networks import ARGUMENTS, FRONT, engine_gains, pytorch_gains, small_network, torch
+from support import optional
+
+from kaldi_mf import MfError
+from kaldi_mf.nets.patch.architecture import FAST, STANDARD
+
+storing = optional("kaldi_mf.nets.storing")
+
+
+def test_the_runtime_rounds_as_pytorch_does():
+    network = small_network(online=True)
+    found = engine_gains(storing.to_stored(network, FRONT.options, [ARGUMENTS]), 1.0)
+    apart = np.abs(np.log(found / pytorch_gains(network.quantised([ARGUMENTS]), 1.0))).mean()
+    rounding = np.abs(np.log(found / pytorch_gains(network, 1.0))).mean()
+    assert apart < rounding / 5 and rounding < 0.01
+
+
+def test_dead_units_are_restarted_without_changing_the_output():
+    network = small_network(online=False)
+    network.revive(ARGUMENTS)
+    with torch.no_grad():
+        network.layers[1].expand.bias[:3] = -1e3
+    before = network(*ARGUMENTS)
+    assert network.revive(ARGUMENTS) == 3
+    assert network.revive(ARGUMENTS) == 0
+    torch.testing.assert_close(network(*ARGUMENTS), before)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_a_grown_network_starts_from_what_it_knew(online):
+    old = storing.starting_network("0.2", FRONT.options, online)
+    torch.manual_seed(0)
+    grown = old.grown(STANDARD)
+    assert "nearest_full" in grown.outputs
+    assert np.abs(pytorch_gains(grown, 1.0) - pytorch_gains(old, 1.0)).mean() < 0.01
+    with pytest.raises(MfError, match="cannot grow"):
+        old.grown(FAST)
+
+
+def test_the_online_form_looks_no_further_ahead_than_it_says():
+    network = small_network(online=True)
+    log_bands, detail = ARGUMENTS
+    changed = log_bands.index_fill(1, torch.arange(200, 301), 0)
+    before, after = network(log_bands, detail), network(changed, detail)
+    for name in network.outputs:
+        differs = (before[name] != after[name]).any(2)[0]
+        assert differs.nonzero()[0] == 200 - network.spec.lookahead, name

@@ -1,0 +1,42 @@
+"""Small networks and their input, for the tests that need PyTorch."""
+
+import numpy as np
+from support import noisy_speech, optional
+
+from kaldi_mf.engine.bands import BandMap
+from kaldi_mf.engine.run import GainRun
+from kaldi_mf.engine.runtime import open_runtime
+from kaldi_mf.engine.spec import Bands
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.options import FrontOptions
+
+torch = optional("torch")
+
+FRONT = FrontEnd(FrontOptions())
+BANDS = BandMap(FRONT, Bands(), coarse=False)
+LOG_BANDS = BANDS.log_bands(FRONT.observe(np.tile(noisy_speech(), 2)))[:301]
+ARGUMENTS = torch.tensor(LOG_BANDS[None]), torch.tensor(BANDS.detail[None])
+
+
+def small_network(online):
+    """Untrained, with each kind of layer and output, and weights that a file holds exactly."""
+    from kaldi_mf.nets.patch.model import PatchNetwork
+
+    torch.manual_seed(0)
+    shape = {"layers": "t1 s1 ( t4 lstm ) mean", "nearest": "( memory )", "detects_speech": True}
+    network = PatchNetwork(online, patch_bands=4, width=8, full_width=12, **shape)
+    return network.half().float().eval()
+
+
+def pytorch_gains(network, strength, keep="all"):
+    with torch.no_grad():
+        return network.log_gains(*ARGUMENTS, keep, strength)[0].exp().numpy()
+
+
+def engine_run(model, strength, keep="all"):
+    runtime = open_runtime(model)
+    return GainRun(runtime.start(BANDS, keep, strength), runtime.spec, BANDS)
+
+
+def engine_gains(model, strength, keep="all"):
+    return engine_run(model, strength, keep)(LOG_BANDS, final=True)[1].power
