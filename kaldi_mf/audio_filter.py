@@ -13,12 +13,13 @@ from kaldi_mf.frontend.options import OutputOptions
 from kaldi_mf.options import checked_values, options_of
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.synthesis.channel import ChannelSource, Recording
-from kaldi_mf.synthesis.live import LiveChannel
-from kaldi_mf.synthesis.synthesiser import enhanced_pieces
+from kaldi_mf.synthesis.channel import Recording, StoredChannel
+from kaldi_mf.synthesis.live import LiveChannel, audio_channel
+from kaldi_mf.synthesis.offline import enhanced_pieces
 
 LOWEST_RATE = 4000
 HIGHEST_RATE = 192000
+_BLOCK_SECONDS = 10
 
 
 def audio_settings(values: Mapping[str, Any]) -> Settings:
@@ -51,15 +52,19 @@ class AudioFilter:
     def blocks(self, samples: Recording, rate: float) -> Iterator[Array]:
         """From a whole recording, samples × channels, to the same in blocks of float32."""
         pipeline = self.pipeline(rate)
+        if self.settings.online:
+            size = int(_BLOCK_SECONDS * rate)
+            pieces = (samples[start : start + size] for start in range(0, samples.shape[0], size))
+            return self.live(pieces, rate, samples.shape[1])
         channels = [
-            enhanced_pieces(pipeline, ChannelSource(pipeline.front, samples, channel))
+            enhanced_pieces(pipeline, StoredChannel(pipeline.front, samples, channel))
             for channel in range(samples.shape[1])
         ]
         return (np.stack(pieces, axis=1) for pieces in zip(*channels, strict=True))
 
     def channel(self, rate: float) -> LiveChannel:
         """A new live channel. The settings must be online."""
-        return LiveChannel(self.pipeline(rate), features=False, audio=True)
+        return audio_channel(self.pipeline(rate))
 
     def live(self, blocks: Iterable[Array], rate: float, channels: int) -> Iterator[Array]:
         """Each block of samples × channels gives the output that it makes ready."""

@@ -23,7 +23,7 @@ from kaldi_mf.pipeline.run import masked, reconstructed
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.stream import Stream
-from kaldi_mf.synthesis.live import LiveChannel
+from kaldi_mf.synthesis.live import PipelineChannel
 
 _KEYWORDS = ("features", "config", "clean", "noise", "sample_rate", *ALL_OPTIONS)
 
@@ -137,7 +137,7 @@ class Extractor:
     def _online(self) -> Pipeline:
         pipeline = Pipeline(replace(self._pipeline.settings, online=True))
         # Loads the compiled loops now, so that no live chunk waits for them.
-        rehearsal = LiveChannel(pipeline, features=True, audio=False)
+        rehearsal = PipelineChannel(pipeline, features=True, audio=False)
         rehearsal.accept(np.zeros(pipeline.front.options.window_size))
         rehearsal.finish()
         return pipeline

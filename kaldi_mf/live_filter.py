@@ -7,23 +7,32 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.audio_filter import AudioFilter, shared_filter
+from kaldi_mf.audio_filter import shared_filter
 from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_rate
-from kaldi_mf.options import in_keywords
+from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
+from kaldi_mf.pipeline.stages import Pipeline
+from kaldi_mf.synthesis.live import NetworkChannel
 
 Chunk = TypeVar("Chunk")
 
 _REHEARSED_FRAMES = 32  # More than any live network's stride and lookahead.
 
 
+def checked_strength(strength: float) -> float:
+    """A caller's number from 0 to 1."""
+    with in_keywords(["strength"]):
+        return float(checked_values({"strength": strength}, ALL_OPTIONS)["strength"])
+
+
 @lru_cache(maxsize=32)
-def _rehearsed_delay(audio_filter: AudioFilter, rate: float) -> int:
+def _rehearsed_delay(pipeline: Pipeline) -> int:
     """The most samples that a channel holds back. Running one also loads the compiled loops."""
-    options = audio_filter.pipeline(rate).front.options
-    channel = audio_filter.channel(rate)
+    options = pipeline.front.options
+    channel = NetworkChannel(pipeline)
+    channel.detect_speech()
     held = most = 0
     # Each chunk ends one sample short of a frame, which is when the most is held.
     for size in [options.window_size - 1] + [options.window_shift] * _REHEARSED_FRAMES:
@@ -45,6 +54,9 @@ class Filter:
     Use each from one thread at a time; different filters may run side by side.
     """
 
+    _strength: float
+    _channel: NetworkChannel
+    _checked: ChunkChecker
     _input: Array
     _output: Array
 
@@ -57,12 +69,31 @@ class Filter:
         mask_model: str | os.PathLike[str] = "",
     ) -> None:
         with in_keywords(ALL_OPTIONS):
-            self._rate = checked_rate(rate, "rate")
-            self._audio_filter = shared_filter(
-                online=True, strength=strength, keep=keep, mask_model=mask_model
-            )
-            self._delay = _rehearsed_delay(self._audio_filter, self._rate)
+            hertz = checked_rate(rate, "rate")
+            # A network that starts at the gentle strength can go on at any.
+            shared = shared_filter(online=True, strength=GENTLE, keep=keep, mask_model=mask_model)
+            self._pipeline = shared.pipeline(hertz)
+            self._delay = _rehearsed_delay(self._pipeline)
+        self.strength = strength
         self._start()
+
+    @property
+    def strength(self) -> float:
+        """It may be set at any time. The change fades in over one frame of 25 ms."""
+        return self._strength
+
+    @strength.setter
+    def strength(self, strength: float) -> None:
+        self._strength = checked_strength(strength)
+
+    @property
+    def speech_probability(self) -> float:
+        """The highest over the frames that the last chunk completed, at any strength.
+
+        Networks 0.1 and 0.2 estimate it only after the first time that it is read in a call.
+        """
+        self._channel.detect_speech()
+        return self._channel.speech_probability
 
     @property
     def delay(self) -> int:
@@ -82,18 +113,20 @@ class Filter:
             )
         self._last = samples
         self._input = np.concatenate([self._input, samples.precise(slice(None))[:, 0]])
+        self._channel.network.stepper.strength = self._strength
         self._channel.accept(samples[:][:, 0])
         return self._release(samples.shape[0], samples)
 
     def flush(self) -> Any:
         """The last `delay` samples, in the last chunk's type. The next chunk starts a new call."""
+        self._channel.network.stepper.strength = self._strength
         self._channel.finish()
         rest = self._release(self._delay, self._last)
         self._start()
         return rest
 
     def _start(self) -> None:
-        self._channel = self._audio_filter.channel(self._rate)
+        self._channel = NetworkChannel(self._pipeline)
         self._checked = ChunkChecker("typed", channels=True)
         self._last = self._checked(np.zeros(0, np.float32))
         # Both start at the next sample to go out, and are on the int16 scale.

@@ -11,7 +11,7 @@ from kaldi_mf.frontend.samples import ChunkChecker
 from kaldi_mf.options import in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.synthesis.live import LiveChannel
+from kaldi_mf.synthesis.live import LiveChannel, PipelineChannel, audio_channel
 
 
 class Stream:
@@ -31,9 +31,10 @@ class Stream:
         self._started = False
         self._finished = False
         # At the front end's rate one channel serves both, so the network runs once.
-        channel = LiveChannel(pipeline, features=features, audio=audio)
-        self._features = channel if features else None
-        self._audio = channel if audio else None
+        self._features = PipelineChannel(pipeline, features=True, audio=audio) if features else None
+        self._audio: LiveChannel | None = None
+        if audio:
+            self._audio = self._features or audio_channel(pipeline)
         self._resampler: Resampler | None = None
 
     def accept_waveform(
@@ -83,7 +84,7 @@ class Stream:
         if self._audio:
             self._audio = self._audio_filter.channel(rate)
         if self._features:
-            self._features = LiveChannel(self._pipeline, features=True, audio=False)
+            self._features = PipelineChannel(self._pipeline, features=True, audio=False)
             self._resampler = Resampler(int(rate), int(self._rate))
         self._rate = rate
 

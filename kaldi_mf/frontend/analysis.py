@@ -1,8 +1,8 @@
 """From samples to the spectrum and the log-Mel that masks and reconstructions work on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from kaldi_mf.errors import log
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.mel import bin_frequencies, filter_edges, interpolation, mel_filters, to_mel
 from kaldi_mf.frontend.options import FrontOptions
+
+if TYPE_CHECKING:
+    from kaldi_mf.frontend.live import LiveAnalysis
 
 _CACHE_FRAMES = 128
 
@@ -58,7 +61,12 @@ class FrontEnd:
     def analyse(self, span: Array, first: int, online: bool = False) -> Observation:
         """The frames in `span`, of which the first is number `first` in its recording."""
         if online:
-            return Observation(*self._live(span, first), span)
+            return Observation(*self.live(span, first), span)
+        power, energy = self.spectrum(span, first)
+        return Observation(self.log_mel(power), floored_log(energy), power, span)
+
+    def spectrum(self, span: Array, first: int) -> tuple[Array, Array]:
+        """Of the same frames: the power, frames × FFT bins, and each one's energy."""
         options = self.options
         frames = framing.overlapping(span, options.window_size, options.window_shift)
         power = np.empty((len(frames), len(self.filters)), np.float32)
@@ -66,10 +74,11 @@ class FrontEnd:
         for start in range(0, len(frames), _CACHE_FRAMES):
             rows = slice(start, start + _CACHE_FRAMES)
             self._spectrum(frames[rows], first + start, power[rows], energy[rows])
-        return Observation(self.log_mel(power), floored_log(energy), power, span)
+        return power, energy
 
     @cached_property
-    def _live(self) -> Callable[[Array, int], tuple[Array, Array, Array]]:
+    def live(self) -> "LiveAnalysis":
+        """The same analysis, compiled for short chunks."""
         from kaldi_mf.frontend.live import LiveAnalysis
 
         return LiveAnalysis(self.options, self.window, self.filters)

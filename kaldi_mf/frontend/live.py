@@ -51,22 +51,28 @@ def _windowed(
 
 
 @kernel
-def _filtered(
-    spectra: Array, starts: Array, weights: Array, use_power: bool, power: Array, log_mel: Array
-) -> None:
-    """Fills `power` and `log_mel` from an orthonormal FFT, with Banded filters."""
+def _power(spectra: Array) -> Array:
+    """Frames × FFT bins, from an orthonormal FFT."""
     frames, bins = spectra.shape
     fft_size = np.float32(2 * (bins - 1))
-    magnitude = np.empty(bins, np.float32)
+    power = np.empty((frames, bins), np.float32)
     for frame in range(frames):
         for k in range(bins):
             value = spectra[frame, k]
             power[frame, k] = fft_size * (value.real * value.real + value.imag * value.imag)
-            magnitude[k] = np.sqrt(power[frame, k])
-        channels = log_mel[frame]
-        banded_product(power[frame] if use_power else magnitude, starts, weights, channels)
+    return power
+
+
+@kernel
+def log_filtered(spectrum: Array, starts: Array, weights: Array) -> Array:
+    """The floored log of frames × FFT bins times a Banded matrix: log-Mel, or a network's bands."""
+    output = np.empty((len(spectrum), len(starts)), np.float32)
+    for frame in range(len(spectrum)):
+        channels = output[frame]
+        banded_product(spectrum[frame], starts, weights, channels)
         for channel in range(len(channels)):
             channels[channel] = np.log(max(channels[channel], EPSILON))
+    return output
 
 
 class LiveAnalysis:
@@ -79,6 +85,15 @@ class LiveAnalysis:
 
     def __call__(self, span: Array, first: int) -> tuple[Array, Array, Array]:
         """The log-Mel, the log energy and the power spectrum, shaped as in an Observation."""
+        power, log_energy = self._spectrum(span, first)
+        spectrum = power if self.options.use_power else np.sqrt(power)
+        return log_filtered(spectrum, *self.filters), log_energy, power
+
+    def log_bands(self, span: Array, first: int, bands: Banded) -> Array:
+        """The log power in other filters than the front end's, frames × bands."""
+        return log_filtered(self._spectrum(span, first)[0], *bands)
+
+    def _spectrum(self, span: Array, first: int) -> tuple[Array, Array]:
         options = self.options
         frames = 1 + (len(span) - options.window_size) // options.window_shift
         padded = np.zeros((frames, options.fft_size), np.float32)
@@ -95,8 +110,4 @@ class LiveAnalysis:
             padded,
             log_energy,
         )
-        spectra = np.fft.rfft(padded, norm="ortho")
-        power = np.empty(spectra.shape, np.float32)
-        log_mel = np.empty((frames, options.num_mel_bins), np.float32)
-        _filtered(spectra, *self.filters, options.use_power, power, log_mel)
-        return log_mel, log_energy, power
+        return _power(np.fft.rfft(padded, norm="ortho")), log_energy

@@ -20,10 +20,14 @@ MAX_LOG_POWER = 75.0  # Beyond this a power leaves float32.
 
 
 class Source(Protocol):
-    """A recording of so many `frames`."""
+    """A recording, as audio or as stored features."""
 
-    frames: int
     from_audio: bool
+
+    @property
+    def frames(self) -> int:
+        """How many it has."""
+        ...
 
     def observe(self, frames: range, online: bool = False) -> Observation:
         """Some of its frames. `online` rounds them as a stream does."""

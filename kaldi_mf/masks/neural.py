@@ -55,7 +55,8 @@ class NeuralMask(TrainedEstimator):
         """Loads the network."""
         self.start(from_audio=True, online=online)
 
-    def _runtime(self, online: bool) -> Runtime:
+    def runtime(self, online: bool) -> Runtime:
+        """The model file, loaded once."""
         if online not in self._runtimes:
             runtime = open_runtime(load_network(self.mask_model, self.front.options, online))
             check_keep(self.mask_model, self.keep, runtime.outputs)
@@ -65,20 +66,20 @@ class NeuralMask(TrainedEstimator):
     def band_map(self, from_audio: bool, online: bool) -> BandMap:
         """Between this front end and the network's bands."""
         if (from_audio, online) not in self._bands:
-            layout = self._runtime(online).spec.bands
+            layout = self.runtime(online).spec.bands
             self._bands[from_audio, online] = BandMap(self.front, layout, coarse=not from_audio)
         return self._bands[from_audio, online]
 
     def start(self, from_audio: bool, online: bool) -> GainRun:
         """The network, ready for one recording."""
-        runtime = self._runtime(online)
+        runtime = self.runtime(online)
         bands = self.band_map(from_audio, online)
         strength = runtime.gentle_strength if self.strength is None else self.strength
         return GainRun(runtime.start(bands, self.keep, strength), runtime.spec, bands)
 
     def windowing(self) -> tuple[int, int]:
         """The offline network's stride and reach."""
-        spec = self._runtime(online=False).spec
+        spec = self.runtime(online=False).spec
         return spec.stride, spec.reach + -spec.reach % spec.stride
 
     def estimate(self, observed: Observation) -> MaskEstimate:

@@ -5,27 +5,16 @@ Three compiled loops stand in for some seventy calls of numpy. Import this late,
 
 import numpy as np
 
-from kaldi_mf.arrays import EPSILON, Array
+from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import DEEPEST_BAND
 from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.frontend.live import log_filtered
 from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.maths.compiled import kernel
-from kaldi_mf.maths.rows import banded_product, dot
+from kaldi_mf.maths.rows import dot
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.reconstruct.ratio import Ratio
 from kaldi_mf.result import Result
-
-
-@kernel
-def _log_bands(power: Array, starts: Array, weights: Array) -> Array:
-    """BandMap.log_bands, with a Banded matrix: from frames × FFT bins to frames × bands."""
-    log_bands = np.empty((len(power), len(starts)), np.float32)
-    for frame in range(len(power)):
-        bands = log_bands[frame]
-        banded_product(power[frame], starts, weights, bands)
-        for band in range(len(bands)):
-            bands[band] = np.log(max(bands[band], EPSILON))
-    return log_bands
 
 
 @kernel
@@ -104,7 +93,7 @@ class FusedRun:
             assert observed.power is not None and observed.log_energy is not None
             noisy = np.concatenate([noisy, observed.log_mel])
             noisy_energy = np.concatenate([noisy_energy, observed.log_energy])
-            fresh_bands = _log_bands(observed.power, *self.to_bands)
+            fresh_bands = log_filtered(observed.power, *self.to_bands)
         log_bands, gains = self.network(fresh_bands, final)
         mask = _mask(log_bands, gains.power, *self.to_channels)
         log_mel, log_energy = _restored(

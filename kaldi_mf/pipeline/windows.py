@@ -11,13 +11,19 @@ from kaldi_mf.result import Result
 WINDOW_FRAMES = 6000
 
 
+def windows(length: int, stride: int, margin: int) -> Iterator[tuple[range, slice]]:
+    """Of equal length: the frames of each with their margins, and which of those are its own."""
+    count = -(-length // WINDOW_FRAMES)
+    starts = [length * number // count // stride * stride for number in range(count)]
+    for start, stop in pairwise([*starts, length]):
+        frames = range(max(0, start - margin), min(length, stop + margin))
+        yield frames, slice(start - frames.start, stop - frames.start)
+
+
 def offline_parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:
-    """The result for each of some windows of equal length."""
-    count = -(-source.frames // WINDOW_FRAMES)
+    """The result for each window."""
     stride, margin = pipeline.estimator.windowing() if plan.estimates_mask else WINDOWING
-    starts = [source.frames * number // count // stride * stride for number in range(count)]
-    for start, stop in pairwise([*starts, source.frames]):
-        frames = range(max(0, start - margin), min(source.frames, stop + margin))
+    for frames, inner in windows(source.frames, stride, margin):
         observed = source.observe(frames)
         estimate = None
         if plan.given_mask is not None:
@@ -25,4 +31,4 @@ def offline_parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Re
         elif plan.estimates_mask:
             estimate = pipeline.estimate_mask(observed)
         result = pipeline.apply(observed, estimate, plan.method)
-        yield result.rows(slice(start - frames.start, stop - frames.start))
+        yield result.rows(inner)

@@ -1,6 +1,9 @@
-"""One channel of a recording that may be too long to hold in memory."""
+"""One channel's samples. Analysis and synthesis both read them here, and neither keeps a copy."""
 
+from abc import ABC, abstractmethod
 from typing import Protocol
+
+import numpy as np
 
 from kaldi_mf.arrays import Array, checked_samples
 from kaldi_mf.frontend import framing
@@ -18,27 +21,68 @@ class Recording(Protocol):
     def __getitem__(self, rows: slice, /) -> Array: ...
 
 
-class ChannelSource:
-    """A Source that reads only the samples that it is asked for."""
+class Channel(ABC):
+    """A Source of `length` samples, which reads only those that it is asked for."""
 
     from_audio = True
 
-    def __init__(self, front: FrontEnd, recording: Recording, channel: int) -> None:
+    def __init__(self, front: FrontEnd, length: int) -> None:
         self.front = front
-        self.recording = recording
-        self.channel = channel
-        self.length = recording.shape[0]
-        self.frames = framing.count_frames(self.length, front.options)
+        self.length = length
 
+    @property
+    def frames(self) -> int:
+        """How many there are, if no more samples come."""
+        return framing.count_frames(self.length, self.front.options)
+
+    @abstractmethod
     def samples(self, start: int, stop: int) -> Array:
-        """Fewer, or none, past the recording's end."""
-        return checked_samples(self.recording[start:stop][:, self.channel])
+        """As float32. Fewer, or none, past the end."""
+
+    def first_needed(self, frame: int) -> int:
+        """The first sample that `span` reads: a window early, since edges may be mirrored."""
+        options = self.front.options
+        return max(0, framing.first_sample(frame, options) - options.window_size)
+
+    def span(self, frames: range) -> Array:
+        """The samples under some frames."""
+        options = self.front.options
+        start = self.first_needed(frames.start)
+        stop = framing.first_sample(frames.stop, options) + 2 * options.window_size
+        return framing.span(self.samples(start, stop), frames, options, dropped=start)
 
     def observe(self, frames: range, online: bool = False) -> Observation:
         """The spectrum and the log-Mel of some frames."""
-        options = self.front.options
-        # A window more on each side than the frames need, since edges may be mirrored.
-        start = max(0, framing.first_sample(frames.start, options) - options.window_size)
-        stop = framing.first_sample(frames.stop, options) + 2 * options.window_size
-        span = framing.span(self.samples(start, stop), frames, options, dropped=start)
-        return self.front.analyse(span, frames.start, online)
+        return self.front.analyse(self.span(frames), frames.start, online)
+
+
+class StoredChannel(Channel):
+    """Of a recording that may be too long to hold in memory."""
+
+    def __init__(self, front: FrontEnd, recording: Recording, channel: int) -> None:
+        super().__init__(front, recording.shape[0])
+        self.recording = recording
+        self.channel = channel
+
+    def samples(self, start: int, stop: int) -> Array:
+        """As float32. Fewer, or none, past the end."""
+        return checked_samples(self.recording[start:stop][:, self.channel])
+
+
+class ArrivingChannel(Channel):
+    """Of a stream. It holds the latest samples."""
+
+    def __init__(self, front: FrontEnd) -> None:
+        super().__init__(front, 0)
+        self.held = np.zeros(0, np.float32)
+
+    def append(self, chunk: Array, keep_from: int) -> None:
+        """Adds samples, and forgets those before number `keep_from`."""
+        kept = self.samples(keep_from, self.length)
+        self.held = np.concatenate([kept, chunk], dtype=np.float32)
+        self.length += len(chunk)
+
+    def samples(self, start: int, stop: int) -> Array:
+        """As float32. Fewer, or none, past the end."""
+        dropped = self.length - len(self.held)
+        return self.held[start - dropped : stop - dropped]

@@ -1,10 +1,13 @@
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import noisy_speech
+from scipy.signal import butter, sosfilt
+from support import ROOT, noisy_speech, toy_speech
 
 from kaldi_mf import Extractor, Filter, MfError
 
@@ -62,3 +65,67 @@ def test_a_refused_chunk_changes_nothing(chunk, words):
     with pytest.raises(MfError, match=words):
         live.process(chunk)
     assert np.array_equal(np.append(first, filtered(live, PCM[5000:])), filtered(live, PCM))
+
+
+@pytest.mark.parametrize("model", ["", "0.1", "0.2"])
+def test_a_new_strength_gives_what_it_would_have_given_from_the_start(model):
+    live, pieces = Filter(16000, strength=0, mask_model=model), []
+    for chunk, strength in zip(np.split(PCM, 3), (1, 0, 0.3), strict=True):
+        live.strength = strength
+        pieces.append(live.process(chunk))
+    for index, strength in enumerate((1, 0, 0.3)):
+        steady = Extractor(strength=strength, online=True, mask_model=model).enhance(PCM)
+        expected = np.split(np.pad(steady, (live.delay, 0))[: len(PCM)], 3)[index]
+        np.testing.assert_allclose(pieces[index][live.delay :], expected[live.delay :], atol=1)
+
+
+def test_changing_the_strength_makes_no_click(rng):
+    """A step in the gain would spread a rumble over all frequencies."""
+    rumble = sosfilt(butter(8, 400, fs=16000, output="sos"), rng.normal(0, 0.3, 32000))
+    live, pieces = Filter(16000), []
+    for index, chunk in enumerate(np.split(rumble, 16)):
+        live.strength = index % 2
+        pieces.append(live.process(chunk))
+    assert pieces[-1][-500:].std() < 0.5 * pieces[-2][-500:].std()
+    hiss = sosfilt(butter(8, 3000, "high", fs=16000, output="sos"), np.concatenate(pieces))
+    assert np.abs(hiss[4000:]).max() < 0.002 * rumble.std()
+
+
+@pytest.mark.parametrize("strength", [-0.1, 2, np.nan, "high"])
+def test_a_bad_strength_is_refused_and_the_old_one_stays(strength):
+    live = Filter(16000, strength=0.25)
+    with pytest.raises(MfError, match="strength"):
+        live.strength = strength
+    assert live.strength == 0.25
+
+
+@pytest.mark.parametrize("model", ["", "0.1", "0.2"])
+def test_speech_is_probable_in_speech_alone_at_any_strength(model, rng):
+    speech = np.pad(toy_speech()[:24000], (16000, 0))
+    audio = (speech + rng.normal(0, speech.std() / 4, len(speech))).astype(np.int16)
+    found = []
+    for strength in (0, 1):
+        live = Filter(16000, strength=strength, mask_model=model)
+        found.append([])
+        for chunk in np.split(audio, 25):
+            live.process(chunk)
+            found[-1].append(live.speech_probability)
+    assert found[0] == found[1] and min(found[0]) >= 0 and max(found[0]) <= 1
+    assert max(found[0][4:10]) < 0.3 and np.median(found[0][14:]) > 0.6
+
+
+def test_the_first_chunks_load_nothing():
+    program = """
+import sys, onnxruntime, kaldi_mf
+from numba.core import event
+live = kaldi_mf.Filter(48000, strength=1)
+modules = set(sys.modules)
+del onnxruntime.InferenceSession
+with event.install_recorder("numba:compiler_lock") as compiled:
+    for size in (2, 960, 9600, 9600):
+        live.process(bytes(size)), live.speech_probability
+    live.flush()
+print(set(sys.modules) - modules, compiled.buffer)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout == "set() []\n", done.stderr

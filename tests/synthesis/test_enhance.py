@@ -15,9 +15,11 @@ from scipy.signal import resample_poly
 from support import ENV, noisy_speech, shell, toy_speech, write_wav
 
 from kaldi_mf import Extractor, MfError
+from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.io.audio.wav import wav_header
 from kaldi_mf.io.tables import audio_table
+from kaldi_mf.synthesis.channel import StoredChannel
 from kaldi_mf.synthesis.limiter import Limiter
 from kaldi_mf.synthesis.overlap_add import OverlapAdd
 
@@ -46,8 +48,8 @@ def streamed(extractor, chunks):
 @given(st.sampled_from([8000, 22050]), st.booleans(), st.integers(0, 3000), st.integers(1, 20))
 def test_a_constant_gain_scales_every_sample(rate, snip, length, frames):
     options = FrontOptions(sample_frequency=rate, snip_edges=snip)
-    overlap_add, samples = OverlapAdd(options), AUDIO[: length + frames * rate // 40]
-    overlap_add.add_samples(samples)
+    samples = AUDIO[: length + frames * rate // 40]
+    overlap_add = OverlapAdd(StoredChannel(FrontEnd(options), samples[:, None], 0))
     gains = np.full((frames, options.fft_size // 2 + 1), 0.25, np.float32)
     kept, removed = np.hstack([overlap_add.add_gains(gains), overlap_add.finish()])
     assert np.array_equal(kept, samples)
@@ -59,8 +61,7 @@ def test_gains_act_at_the_time_and_frequency_of_their_cell():
     low, high = (1000 * np.sin(2 * np.pi * hertz * time) for hertz in (500, 4000))
     gains = np.ones((48, 257), np.float32)
     gains[24:, 64:] = 0
-    overlap_add = OverlapAdd(FrontOptions())
-    overlap_add.add_samples(low + high)
+    overlap_add = OverlapAdd(StoredChannel(FrontEnd(FrontOptions()), (low + high)[:, None], 0))
     _, removed = np.hstack([overlap_add.add_gains(gains), overlap_add.finish()])
     assert not removed[: 24 * 160].any()
     np.testing.assert_allclose(removed[23 * 160 + 400 : -400], high[23 * 160 + 400 : -400], atol=1)
