@@ -18,8 +18,7 @@ class Result:
     noisy_energy: Array | None = None
     log_energy: Array | None = None
     variance: Array | None = None
-    band_gains: Array | None = None  # The network's, on power, where they alone made `log_mel`.
-    speech: Array | None = None  # The network's probability of speech.
+    band_gains: Array | None = None  # The network's, on power, for a stream that makes audio too.
 
     def rows(self, rows: slice) -> "Result":
         """Some of its frames."""
@@ -34,7 +33,7 @@ def joined(results: Iterator[Result], frames: int) -> Result:
     for result in results:
         if len(result.noisy) == frames:
             return result
-        # Only audio needs the bands' gains, and it is made part by part.
+        # Only a stream needs the bands' gains.
         for name, part in vars(replace(result, band_gains=None)).items():
             if part is not None:
                 if name not in whole:

@@ -14,19 +14,10 @@ from kaldi_mf.options import option
 WINDOWING = 2, 300  # See Estimator.windowing.
 
 
-@dataclass(frozen=True)
-class MaskEstimate:
-    """What an estimator gives for a stretch of frames."""
-
-    mask: Array  # frames × Mel channels
-    band_gains: Array | None = None  # frames × bands: the network's gains, of which it is a view.
-    speech: Array | None = None  # For each frame, the network's probability of speech.
-
-
 class MaskStream(Protocol):
     """An estimator's state for one recording."""
 
-    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
+    def __call__(self, observed: Observation | None, final: bool) -> Array:
         """Takes the next frames, if there are any, and returns the mask rows that are ready."""
         ...
 
@@ -52,10 +43,6 @@ class Estimator(ABC):
     @abstractmethod
     def __call__(self, observed: Observation) -> Array:
         """The mask: frames × Mel channels in [0, 1], where 1 is reliable."""
-
-    def estimate(self, observed: Observation) -> MaskEstimate:
-        """The mask, with the finer gains behind it if there are any."""
-        return MaskEstimate(self(observed))
 
     def prepare(self, online: bool) -> None:  # noqa: B027
         """Loads what it needs, so that a bad model fails before the first utterance."""

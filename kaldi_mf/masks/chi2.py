@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
-from kaldi_mf.masks.base import MaskEstimate, MaskStream, TrainedEstimator
+from kaldi_mf.masks.base import MaskStream, TrainedEstimator
 from kaldi_mf.masks.noise import CausalNoise
 from kaldi_mf.maths.running import RunningSum
 from kaldi_mf.options import option
@@ -132,7 +132,7 @@ class _Chi2Stream:
         self.last: Array | float = mask.steady_odds
         self.ratios = self.forward = np.zeros((0, len(mask.front.centres)))
 
-    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
+    def __call__(self, observed: Observation | None, final: bool) -> Array:
         if observed is not None:
             log_power = self.mask.front.exponent * observed.log_mel
             ratios = self.mask.likelihood_ratio(log_power - self.noise(log_power), self.smoother)
@@ -143,4 +143,4 @@ class _Chi2Stream:
         odds = (self.forward * self.mask.backward(self.ratios, self.lookahead))[:ready]
         self.ratios = self.ratios[ready:]
         self.forward = self.forward[ready:]
-        return MaskEstimate(odds / (1 + odds))
+        return odds / (1 + odds)

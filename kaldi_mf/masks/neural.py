@@ -13,7 +13,7 @@ from kaldi_mf.engine.run import GainRun
 from kaldi_mf.engine.runtime import open_runtime
 from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.masks.base import MaskEstimate, TrainedEstimator
+from kaldi_mf.masks.base import TrainedEstimator
 from kaldi_mf.options import option
 
 
@@ -24,12 +24,12 @@ class NeuralStream:
         self.network = network
         self.product = product
 
-    def __call__(self, observed: Observation | None, final: bool) -> MaskEstimate:
+    def __call__(self, observed: Observation | None, final: bool) -> Array:
         """Takes the next frames, if there are any, and returns the mask rows that are ready."""
         bands = self.network.bands
         fresh = None if observed is None else bands.log_bands(observed, self.product)
         log_bands, gains = self.network(fresh, final)
-        return MaskEstimate(bands.mask(log_bands, gains.power, self.product), *gains)
+        return bands.mask(log_bands, gains.power, self.product)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,13 +82,9 @@ class NeuralMask(TrainedEstimator):
         spec = self.runtime(online=False).spec
         return spec.stride, spec.reach + -spec.reach % spec.stride
 
-    def estimate(self, observed: Observation) -> MaskEstimate:
-        """The mask, frames × channels, and the gains behind it, frames × bands."""
+    def __call__(self, observed: Observation) -> Array:
         network = self.start(from_audio=observed.power is not None, online=False)
         return NeuralStream(network, np.matmul)(observed, final=True)
-
-    def __call__(self, observed: Observation) -> Array:
-        return self.estimate(observed).mask
 
     def stream(self, from_audio: bool) -> NeuralStream:
         """With the low-latency network."""

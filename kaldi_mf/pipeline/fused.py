@@ -102,4 +102,6 @@ class FusedRun:
         ready = len(mask)
         self.log_mel = noisy[ready:]
         self.log_energy = noisy_energy[ready:]
-        return Result(noisy[:ready], log_mel, mask, noisy_energy[:ready], log_energy, None, *gains)
+        return Result(
+            noisy[:ready], log_mel, mask, noisy_energy[:ready], log_energy, None, gains.power
+        )

@@ -1,7 +1,6 @@
 """The pipeline over frames that arrive in pieces."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ class OnlineRun:
 
     def __init__(self, pipeline: Pipeline, from_audio: bool, plan: Plan) -> None:
         self.pipeline = pipeline
-        self.method = plan.method
+        self.plan = plan
         self.masks = pipeline.estimator.stream(from_audio) if plan.estimates_mask else None
         self.log_mel = np.zeros((0, len(pipeline.front.centres)), np.float32)
         self.log_energy: Array | None = np.zeros(0, np.float32)
@@ -46,11 +45,9 @@ class OnlineRun:
         if observed is not None:
             self._hold(observed)
         if not self.masks:
-            return pipeline.apply(self._release(len(self.log_mel)), None, self.method)
-        estimate = self.masks(observed, final)
-        mask = pipeline.settings.finish.thresholded(estimate.mask, pipeline.estimator)
-        estimate = replace(estimate, mask=mask)
-        return pipeline.apply(self._release(len(mask)), estimate, self.method)
+            return pipeline.apply(self._release(len(self.log_mel)), None, self.plan)
+        mask = pipeline.settings.finish.thresholded(self.masks(observed, final), pipeline.estimator)
+        return pipeline.apply(self._release(len(mask)), mask, self.plan)
 
 
 def start_run(

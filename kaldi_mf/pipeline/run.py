@@ -38,7 +38,7 @@ def unprocessed(pipeline: Pipeline, source: Source, mask: ArrayLike | None = Non
     return _whole(pipeline, source, Plan("none", False, _checked(pipeline, source, mask)))
 
 
-def parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:
+def _parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:
     """The result, a minute or less at a time."""
     if pipeline.settings.online and plan.given_mask is None:
         return online_parts(pipeline, source, plan)
@@ -54,4 +54,4 @@ def _whole(pipeline: Pipeline, source: Source, plan: Plan) -> Result:
     if not source.frames:
         empty = np.zeros((0, len(pipeline.front.centres)), np.float32)
         return Result(empty, empty, empty, empty[:, 0], empty[:, 0])
-    return joined(parts(pipeline, source, plan), source.frames)
+    return joined(_parts(pipeline, source, plan), source.frames)

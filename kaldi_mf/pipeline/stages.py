@@ -8,7 +8,6 @@ from kaldi_mf.arrays import Array, Product
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
-from kaldi_mf.masks.base import MaskEstimate
 from kaldi_mf.pipeline.choice import estimator_serves_strength, method_for_estimator
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.streamable import check_streamable
@@ -60,19 +59,15 @@ class Pipeline:
         if reconstructs and method_is_known:
             self.reconstructions[self.method].prepare()
 
-    def estimate_mask(self, observed: Observation) -> MaskEstimate:
+    def estimate_mask(self, observed: Observation) -> Array:
         """By the offline form, with any median filter and threshold applied."""
-        estimate = self.estimator.estimate(observed)
-        return replace(estimate, mask=self.settings.finish(estimate.mask, self.estimator))
+        return self.settings.finish(self.estimator(observed), self.estimator)
 
-    def apply(self, observed: Observation, estimate: MaskEstimate | None, method: str) -> Result:
-        """All that follows the mask. `method` names the reconstruction."""
-        mask = estimate.mask if estimate else None
-        result = self.restore(self._enhanced(observed), mask, method)
-        if estimate and estimate.speech is not None:
-            result = replace(result, speech=estimate.speech)
-        if estimate and estimate.band_gains is not None and self.gains_alone:
-            return replace(result, band_gains=estimate.band_gains) if method == "ratio" else result
+    def apply(self, observed: Observation, mask: Array | None, plan: Plan) -> Result:
+        """All that follows the mask."""
+        result = self.restore(self._enhanced(observed), mask, plan.method)
+        if plan.estimates_mask and self.gains_alone:  # The mask has the strength in it.
+            return result
         return self._weakened(result, observed)
 
     def _enhanced(self, observed: Observation) -> Observation:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from kaldi_mf.frontend.sources import Source
-from kaldi_mf.masks.base import WINDOWING, MaskEstimate
+from kaldi_mf.masks.base import WINDOWING
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.result import Result
 
@@ -25,10 +25,9 @@ def offline_parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Re
     stride, margin = pipeline.estimator.windowing() if plan.estimates_mask else WINDOWING
     for frames, inner in windows(source.frames, stride, margin):
         observed = source.observe(frames)
-        estimate = None
+        mask = None
         if plan.given_mask is not None:
-            estimate = MaskEstimate(plan.given_mask[frames.start : frames.stop])
+            mask = plan.given_mask[frames.start : frames.stop]
         elif plan.estimates_mask:
-            estimate = pipeline.estimate_mask(observed)
-        result = pipeline.apply(observed, estimate, plan.method)
-        yield result.rows(inner)
+            mask = pipeline.estimate_mask(observed)
+        yield pipeline.apply(observed, mask, plan).rows(inner)
