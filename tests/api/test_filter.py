@@ -129,3 +129,16 @@ print(set(sys.modules) - modules, compiled.buffer)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout == "set() []\n", done.stderr
+
+
+@pytest.mark.parametrize("keep", ["all", "nearest"])
+def test_a_network_that_detects_speech_gives_the_probability(unrounded, keep):
+    from networks import BANDS, FRONT, engine_run
+
+    from kaldi_mf.engine.names import load_network
+
+    live = Filter(16000, strength=1, keep=keep, mask_model=unrounded[1])
+    live.process(PCM)
+    run = engine_run(load_network(str(unrounded[1]), FRONT.options, online=True), 1, keep)
+    _, gains = run(BANDS.log_bands(FRONT.observe(PCM)), final=False)
+    assert live.speech_probability == pytest.approx(gains.speech.max(), abs=1e-4)
