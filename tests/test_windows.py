@@ -48,6 +48,12 @@ def test_files_are_enhanced_and_replaced(windows):
     assert np.array_equal(soundfile.read("out.wav", dtype="int16")[0], expected.round())
 
 
+def test_a_folder_is_mirrored(windows):
+    done = windows(f"mkdir in; cp {WAV} in/a.wav; mf-enhance --report=report.csv in out")
+    assert done.returncode == 0, done.stderr
+    assert soundfile.info("out/a.wav").frames == soundfile.info(WAV).frames
+
+
 def test_features_are_written(windows):
     done = windows("mf-compute-mfcc-feats scp:wav.scp ark:out")
     assert done.returncode == 0, done.stderr

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, shell
 
 RECIPE = ROOT / "kaldi_mf/recipe"
-(LINE,) = re.findall(r"^.*\$\(mf-kaldi-path\).*$", (ROOT / "docs/kaldi.md").read_text(), re.M)
+(LINE,) = re.findall(r"PATH=\$\(mf-kaldi-path\)[^'\n]*", (ROOT / "docs/kaldi.md").read_text())
 
 
 def program(path, text):
