@@ -61,11 +61,14 @@ def unrounded(tmp_path_factory):
     storing = optional("kaldi_mf.nets.storing")
     from networks import FRONT, small_network
 
-    paths = [tmp_path_factory.mktemp("unrounded") / "network.npz" for _ in range(2)]
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share them: an export is slow.
+        folder = folder.parent
+    paths = [folder / "unrounded.npz", folder / "unrounded-online.npz"]
     for online, path in enumerate(paths):
-        storing.to_stored(small_network(bool(online)), FRONT.options).made_portable().save(
-            str(path)
-        )
+        if not path.exists():
+            model = storing.to_stored(small_network(bool(online)), FRONT.options)
+            model.made_portable().save(str(path))
     return paths
 
 

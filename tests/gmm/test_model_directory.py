@@ -138,7 +138,8 @@ def test_the_training_loss_follows_the_scorers_chain(make_model, rng, lda):
     features = pipeline.output(log_mel, None)
     clean = torch.tensor(log_mel)[None]
     frames = torch.arange(len(log_mel))[None]
-    batch = {"clean": clean, "colour": 0 * clean, "speaker": torch.tensor([1]), "pdfs": frames}
+    batch = {"colour": 0 * clean, "speaker": torch.tensor([1]), "pdfs": frames}
+    batch["dry_log_mel"] = clean
     louder, found, kept = loss.model_inputs(clean + 1, batch)
     expected = chain_for(directory, features)(features)[kept[0]]
     np.testing.assert_allclose(found[0], expected, atol=1e-3)
