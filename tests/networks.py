@@ -24,6 +24,7 @@ def small_network(online):
 
     torch.manual_seed(0)
     shape = {"layers": "t1 s1 ( t4 lstm ) mean", "nearest": "( memory )", "detects_speech": True}
+    shape["learned_gentle"] = online
     network = PatchNetwork(online, patch_bands=4, width=8, full_width=12, **shape)
     return network.half().float().eval()
 

@@ -120,4 +120,4 @@ def test_a_released_network_never_changes(name, digest):
 
 
 def test_the_built_in_models_stay_small():
-    assert 0 < sum(path.stat().st_size for path in BUILT_IN.iterdir()) < 30e6
+    assert 0 < sum(path.stat().st_size for path in BUILT_IN.iterdir()) < 40e6

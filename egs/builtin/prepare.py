@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Gather the speech and noise that the built-in models are trained on. Needs ffmpeg.
 
-WORK gets speech/ (a Kaldi data directory), read/ (one utterance of each LibriSpeech speaker) and
-noise/. A part that exists is kept. docs/builtin.md names the sources and their licences.
+WORK gets speech/ (a Kaldi data directory) and noise/. A part that exists is kept.
+docs/builtin.md names the sources and their licences.
 """
 
 import argparse
@@ -58,10 +58,6 @@ def main() -> None:
 
     if not (work / "speech/wav.scp").exists():
         write_data_dir(work / "speech", all_speech(args))
-    if not (work / "read/wav.scp").exists():
-        # The priors need many voices and few hours.
-        last = {read.speaker: read for read in speech_sources.librispeech(args.librispeech)}
-        write_data_dir(work / "read", last.values())
     if not (work / "noise").exists():
         unfinished = work / "noise.part"
         unfinished.mkdir(exist_ok=True)

@@ -1,63 +1,46 @@
 #!/usr/bin/env bash
-# Trains the built-in models. Run it again after an interruption: it skips what is finished,
-# and the networks resume from their checkpoints. docs/builtin.md says where the data comes from.
+# Trains network 0.3, starting from 0.2. Run it again after an interruption: it skips what is
+# finished, and resumes from checkpoints. docs/builtin.md says where the data comes from.
 set -euo pipefail
-if [ $# -lt 1 ]; then
-  echo "Usage: $0 <work-dir> <the options of prepare.py>" >&2
+if [ $# != 2 ]; then
+  echo "Usage: $0 <sources-dir> <work-dir>" >&2
   exit 1
 fi
 here=$(dirname "$0")
-work=$1
-models=$work/models
-python3 "$here/prepare.py" "$@"
+from=$1
+work=$2
+
+python3 "$here/prepare.py" "$work" \
+  --librispeech "$from/librispeech_train-clean-100" "$from/train-clean-5" \
+  --speechocean "$from/speechocean762" --common-voice "$from/cv-en" "$from/cv-6.1" \
+  --words "$from/arabic-speech-commands/dataset" --esc50 "$from/esc50" \
+  --noise "$from/noise/train" "$from/free-music/mp3" "$from/berlin_noise/audio" \
+  "$from/arabic-speech-commands/background_noise"
 [ -f "$work/rooms/199-3.wav" ] || python3 "$here/shoeboxes.py" "$work/rooms"
-mkdir -p "$models"
+python3 "$here/measured_rooms.py" "$work/rooms" \
+  "$from/IR-Library/Rooms" "$from/IR-Library/Enclosed Spaces/Automobiles"
 
-# make_model <file> <command...>
-make_model() {
-  [ -f "$1" ] || "${@:2}" --portable "$1"
-}
-
-for rate in 8 16; do
-  front=("--sample-frequency=${rate}000" --allow-downsample)
-  for type in gmm hmm; do
-    make_model "$models/$type-${rate}k.npz" \
-      mf-train-prior "${front[@]}" --type=$type --input=wav "scp:$work/read/wav.scp"
-  done
-  make_model "$models/bayes-${rate}k.npz" \
-    mf-train-mask "${front[@]}" --type=bayes --noise="$work/noise" "$work/read"
-done
-
-# stage <name> <flags...>: each goes on from the one before, and ends with a usable network.
-network=
+# stage <name> <flags...>: goes on from $network, and ends with a usable one.
 stage() {
-  make_model "$work/$1.npz" mf-train-mask --noise="$work/noise" --rooms="$work/rooms" \
-    --checkpoint="$work/$1.checkpoint" --mask-model="$network" "${@:2}" "$work/speech"
+  [ -f "$work/$1.npz" ] || mf-train-mask --noise="$work/noise" --rooms="$work/rooms" --portable \
+    --checkpoint="$work/$1.checkpoint" --mask-model="$network" "${@:2}" "$work/speech" "$work/$1.npz"
   network=$work/$1.npz
 }
 
-# ship <name>: the last stage's network becomes that model.
-ship() {
-  cp "$network" "$models/$1.npz"
+# through <name> <flags...>: the same, but through a recogniser as well.
+through() {
+  [ -f "$work/$1.npz" ] ||
+    python3 "$here/train_through.py" "${@:2}" "$work" "$network" "$work/$1.npz"
+  network=$work/$1.npz
 }
 
-stage stage1 --steps=2500 --learning-rate=0.004
-stage stage2 --steps=4400 --learning-rate=0.003 --seed=1
-stage stage3 --steps=700 --learning-rate=0.002 --seed=4
-stage stage4 --steps=10500 --learning-rate=0.0015 --seed=5
-stage stage5 --steps=2400 --learning-rate=0.0012 --seed=8
-ship neural-0.2
+network=0.2
+stage offline1 --grow --steps=3000 --learning-rate=0.0015 --seed=19
+through offline2 --steps=1300 --learning-rate=0.001 --seed=21
+cp "$network" "$work/neural-0.3.npz"
 
-network=$work/stage4.npz
-stage online1 --online --steps=750 --learning-rate=0.001 --seed=2
-stage online2 --online --steps=2200 --learning-rate=0.0015 --seed=9
-stage online3 --online --steps=2500 --learning-rate=0.001 --seed=13
-ship neural-online-0.2
-
-network=
-stage fast1 --architecture=fast --steps=4800 --learning-rate=0.002 --seed=6
-stage fast2 --teacher="$work/stage4.npz" --steps=2600 --learning-rate=0.002 --seed=10
-ship neural-fast-0.2
-stage fast-online --online --steps=1200 --learning-rate=0.0015 --seed=7
-ship neural-online-fast-0.2
-echo "Copy $models/*.npz to kaldi_mf/models/"
+network=0.2
+stage online1 --online --grow --steps=3000 --learning-rate=0.0015 --seed=20
+through online2 --online --steps=500 --learning-rate=0.0007 --seed=22
+cp "$network" "$work/neural-online-0.3.npz"
+echo "Copy $work/neural-*.npz to kaldi_mf/models/"

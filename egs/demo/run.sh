@@ -1,28 +1,33 @@
 #!/usr/bin/env bash
-# Adds noise to ten synthetic utterances, and recognises them with and without kaldi_mf.
+# Adds noise, or a second talker, to ten synthetic utterances, and recognises them with and without
+# kaldi_mf.
 # Usage: egs/demo/run.sh [<work-dir>]
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 toy=$here/toy
 work=${1:-$here/work}
 quiet=(--print-args=false --verbose=-1)
-mkdir -p "$work/noise"
 
-python3 "$here/make_noise.py" "$work/noise"
+python3 "$here/make_noise.py" "$work"
 mf-mix-noise "${quiet[@]}" --noise="$work/noise" --snrs=20,15,10 "$toy" "$work/noisy"
+mf-mix-noise "${quiet[@]}" --noise="$work/talker" --snrs=12,9 "$toy" "$work/two-talkers"
 
+# recognise <data> <name> <flags...>
 recognise() {
-  local name=$1
-  shift
-  mf-compute-mfcc-feats "${quiet[@]}" --config="$toy/mfcc.conf" "$@" \
-    "scp:$work/noisy/wav.scp" "ark:$work/$name.ark"
+  local data=$work/$1 name=$2
+  mf-compute-mfcc-feats "${quiet[@]}" --config="$toy/mfcc.conf" "${@:3}" \
+    "scp:$data/wav.scp" "ark:$work/$name.ark"
   printf '%-18s' "$name:"
-  mf-decode --print-args=false --utt2spk="ark:$work/noisy/utt2spk" --ref="$work/noisy/text" \
+  mf-decode --print-args=false --utt2spk="ark:$data/utt2spk" --ref="$data/text" \
     "$toy" "ark:$work/$name.ark" "ark,t:$work/$name.txt" 2>&1 | grep -o -E '(%WER|ERROR).*'
 }
 
-recognise unprocessed --reconstruct=none
-recognise reconstructed
+echo "In noise"
+recognise noisy unprocessed --reconstruct=none
+recognise noisy reconstructed
+echo "With a second talker across the room"
+recognise two-talkers both-talkers --reconstruct=none
+recognise two-talkers keep-nearest --keep=nearest
 mf-plot "${quiet[@]}" --config="$toy/mfcc.conf" "scp:$work/noisy/wav.scp" "$work/picture.png"
 echo "Features: $work/reconstructed.ark"
 echo "Picture:  $work/picture.png"

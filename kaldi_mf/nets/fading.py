@@ -91,8 +91,9 @@ class RunningSums:
         clock = counts.reshape(1, -1, 1, 1) + start
         half_lives = torch.floor(clock[:, -1:] / half_life)
         history.keep(clock[:, -1:] - half_life * half_lives)
-        self.growth = torch.exp(math.log(2) / half_life * clock).float()
-        self.shrinkage = torch.exp(-math.log(2) * half_lives).float()
+        log_two = clock.new_tensor(math.log(2))  # The exporter would round a number to float32.
+        self.growth = torch.exp(log_two / half_life * clock).float()
+        self.shrinkage = torch.exp(-log_two * half_lives).float()
 
     def _grouped_sums(self, before: Tensor, terms: Tensor) -> Tensor:
         """A group starts from the last one's sum. All before that has faded away."""

@@ -24,8 +24,8 @@ class _MaskChoice:
     online: bool = option(False, "Use the low-latency form, which gives what a stream gives")
     strength: float = option(
         1.0,
-        "0 leaves the input as it is; 0.5 suits a recogniser that was trained on noise; "
-        "1 removes all the noise and echo that it can",
+        "0 leaves the input as it is; 0.5 suits Whisper and zipformers; "
+        "1 removes all the noise and echo that it can, for GMMs, chain models and wav2vec 2.0",
         low=0,
         high=1,
     )

@@ -78,7 +78,7 @@ class Enhancer(nn.Module):
                    "lhotse"   lhotse.Fbank's, batch × frames × bins
                    "kaldi"    those of Kaldi or torchaudio on the int16 scale, in the same shape
                    "whisper"  Whisper's, with its scaling, batch × bins × frames
-    strength       from 0 to 1; the default suits a recogniser that was trained on noise
+    strength       from 0 to 1; the default suits Whisper and zipformers
     keep           "all" keeps every voice, and "nearest" only the talker at the microphone
     mask_model     a built-in network's name, or a file from mf-adapt
     online         use the low-latency network, to match what a stream will give

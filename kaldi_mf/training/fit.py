@@ -73,7 +73,8 @@ class Batching:
         for frames, tasks in self.parts:
             task = tasks[int(self.rng.integers(len(tasks)))]
             each = task.examples.frames
-            drawn.append((task, task.draw(frames // each, clip if each == FRAMES else 0)))
+            in_clips = each == FRAMES and not task.trains
+            drawn.append((task, task.draw(frames // each, clip if in_clips else 0)))
         return taught(self.teacher, drawn) if self.teacher else drawn
 
 

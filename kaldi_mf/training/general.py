@@ -83,14 +83,16 @@ def train_general(
     portable: bool,
     checkpoint: Path | None,
     teacher: Network | None = None,
+    more_parts: Sequence[tuple[int, Sequence[Task]]] = (),
 ) -> list[Arguments]:
     """Trains in place, logs the loss on examples that are the same for every seed, and returns
-    some of those.
+    some of those. Batching says what `more_parts` are.
     """
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
     batching = _batching(corpus, training, layouts, network.spec, options.seed + 1)
-    trainer = Trainer(network, replace(batching, teacher=teacher), schedule)
+    batching = replace(batching, parts=[*batching.parts, *more_parts], teacher=teacher)
+    trainer = Trainer(network, batching, schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
         fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.

@@ -34,6 +34,7 @@ _NOISE_LEFT_IN = 0.02
 _VOICE_LEFT_IN = 1e-4
 _LOST_SPEECH_WEIGHT = 1.5
 _DETECTION_WEIGHT = 0.1
+_DEPTH_WEIGHT = 0.05  # On each neper that the gentle gains cut. Chosen on the dev sets.
 
 
 def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
@@ -73,6 +74,7 @@ class Task:
     feature_loss: FeatureLoss
     layout: Bands = Bands()
     coarse: bool = False
+    trains: tuple[str, ...] = ()  # The outputs, if not those that the network names.
 
     @cached_property
     def bands(self) -> BandMap:
@@ -118,6 +120,10 @@ class Task:
         """Of the network's output of that name."""
         if name in _DRY_TARGETS:
             return self._dry_loss(output, batch, _DRY_TARGETS[name])
+        if name == "gentle":
+            restored = self.restored(output, batch)
+            depth = -self.cell_gains(output, batch).mean()
+            return self.feature_loss(restored, batch["dry_log_mel"], batch) + _DEPTH_WEIGHT * depth
         if name in _LABELS:
             labels = batch[_LABELS[name]][..., None].float()
             return _DETECTION_WEIGHT * functional.binary_cross_entropy_with_logits(output, labels)
@@ -148,18 +154,21 @@ def outputs_of(network: Network, drawn: Drawn, wanted: Collection[str]) -> list[
 
 
 def losses(network: Network, drawn: Drawn) -> Tensors:
-    """For each output that is trained, a mean over the frames."""
-    wanted = network.trained
+    """For each output that is trained, its share of a mean over all the frames."""
+    wanted = sorted({name for task, _ in drawn for name in task.trains or network.trained})
     sizes = [batch["bands"][..., 0].numel() for _, batch in drawn]
-    totals = dict.fromkeys(wanted, torch.zeros(()))
+    totals: Tensors = {}
     parts = zip(drawn, outputs_of(network, drawn, wanted), sizes, strict=True)
     for (task, batch), outputs, size in parts:
-        for name in wanted:
-            totals[name] = totals[name] + task.loss(name, outputs[name], batch) * size / sum(sizes)
+        for name in task.trains or network.trained:
+            key = f"{name} through the recogniser" if task.trains else name
+            share = task.loss(name, outputs[name], batch) * size / sum(sizes)
+            totals[key] = totals.get(key, 0) + share
     return totals
 
 
 def summary(judged: list[Tensors]) -> str:
     """The mean of each loss, for the log."""
-    means = {name: torch.stack([one[name] for one in judged]).mean() for name in judged[0]}
+    names = dict.fromkeys(name for one in judged for name in one)
+    means = {n: torch.stack([one[n] for one in judged if n in one]).mean() for n in names}
     return ", ".join(f"{name} {mean:.4f}" for name, mean in means.items())

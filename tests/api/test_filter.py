@@ -67,7 +67,7 @@ def test_a_refused_chunk_changes_nothing(chunk, words):
     assert np.array_equal(np.append(first, filtered(live, PCM[5000:])), filtered(live, PCM))
 
 
-@pytest.mark.parametrize("model", ["", "0.1", "0.2"])
+@pytest.mark.parametrize("model", ["0.1", "0.2", "0.3"])
 def test_a_new_strength_gives_what_it_would_have_given_from_the_start(model):
     live, pieces = Filter(16000, strength=0, mask_model=model), []
     for chunk, strength in zip(np.split(PCM, 3), (1, 0, 0.3), strict=True):
@@ -99,7 +99,7 @@ def test_a_bad_strength_is_refused_and_the_old_one_stays(strength):
     assert live.strength == 0.25
 
 
-@pytest.mark.parametrize("model", ["", "0.1", "0.2"])
+@pytest.mark.parametrize("model", ["0.1", "0.2", "0.3"])
 def test_speech_is_probable_in_speech_alone_at_any_strength(model, rng):
     speech = np.pad(toy_speech()[:24000], (16000, 0))
     audio = (speech + rng.normal(0, speech.std() / 4, len(speech))).astype(np.int16)

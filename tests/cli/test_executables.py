@@ -48,8 +48,8 @@ def test_the_default_needs_numpy_alone_and_pipes_like_kaldi(tmp_path):
 def test_the_demo_shows_a_gain(tmp_path):
     done = shell(f"{ROOT}/egs/demo/run.sh {tmp_path}")
     assert done.returncode == 0, done.stderr
-    before, after = map(wer, done.stdout.splitlines()[:2])
-    assert after < 0.7 * before
+    before, after, both, nearest = (wer(line) for line in done.stdout.splitlines() if "WER" in line)
+    assert after < 0.7 * before and nearest < 0.7 * both
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 

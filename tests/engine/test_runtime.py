@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,33 @@ def test_a_damaged_network_is_named(unrounded, tmp_path):
                 Extractor(mask_model=path).compute(noisy_speech())
             else:
                 storing.exportable_network(str(path), FRONT.options, online=False)
+
+
+@pytest.mark.parametrize("fault", ["external data", "a wrong size"])
+def test_a_graph_reads_no_other_file_and_fails_in_one_line(unrounded, mf, toy, fault):
+    onnx = optional("onnx")
+    arrays = dict(np.load(unrounded[False]))
+    weights = onnx.load_from_string(arrays["graph_weights"].tobytes())
+    nodes = onnx.load_from_string(arrays["graph_full_speech"].tobytes())
+    if fault == "external data":
+        weight = max(weights.graph.initializer, key=lambda one: len(one.raw_data))
+        Path("secret").write_bytes(weight.raw_data)
+        onnx.external_data_helper.set_external_data(weight, "secret")
+        weight.ClearField("raw_data")
+    else:  # A size that no input has, so that it loads and then fails.
+        (last,) = (node for node in nodes.graph.node if "full" in node.output)
+        last.output[0] = "right"
+        nodes.graph.node.append(onnx.helper.make_node("Reshape", ["right", "wrong"], ["full"]))
+        weights.graph.initializer.append(
+            onnx.numpy_helper.from_array(np.int64([1, 7, 64]), "wrong")
+        )
+    for name, part in {"graph_weights": weights, "graph_full_speech": nodes}.items():
+        arrays[name] = np.frombuffer(part.SerializeToString(), np.uint8)
+    np.savez("broken", **arrays)
+    command = "compute-mfcc-feats", "--mask-model=broken.npz", f"scp:{toy}/wav.scp", "ark:out"
+    status, log = mf.status(*command)
+    assert status == 1 and "broken.npz is damaged" in log
+    assert fault != "external data" or fault in log
 
 
 def test_a_network_that_knows_no_nearest_talker_says_so():

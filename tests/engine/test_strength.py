@@ -54,18 +54,21 @@ def test_the_gentle_setting_cuts_less_deep_and_leaves_good_audio_alone():
     assert lowered(noisy_speech(snr=35), strength=0.5).max() < 1e-4
 
 
-def test_only_full_strength_removes_echo(rng):
+@pytest.mark.parametrize("network", ["0.2", "0.3"])
+def test_full_strength_removes_more_echo_than_the_gentle_one(rng, network):
     response = rng.normal(0, 0.05, 8000) * 10 ** (-3 * np.arange(8000) / 8000)
     response[0] = 1
     dry = np.pad(toy_speech(), (0, 4000)) + rng.normal(0, 5, len(toy_speech()) + 4000)
     wet = fftconvolve(dry, response)[: len(dry)]
 
-    def distance(log_mel):
-        error = log_mel - PLAIN.compute(dry)
+    def distance(strength):
+        error = Extractor("fbank", strength=strength, mask_model=network).compute(wet)
+        error -= PLAIN.compute(dry)
         return np.abs(error - error.mean(axis=0)).mean()
 
-    assert distance(Extractor("fbank").compute(wet)) < 0.7 * distance(PLAIN.compute(wet))
-    assert lowered(wet, strength=0.5).mean() < 0.05
+    assert distance(1) < 0.7 * distance(0)
+    assert distance(1) < distance(0.5)
+    assert (distance(0.5) < 0.95 * distance(0)) == (network == "0.3")
 
 
 @pytest.mark.parametrize("way", ["offline", "online", "log-mel", "no dither"])

@@ -1,6 +1,15 @@
 import numpy as np
 import pytest
-from networks import ARGUMENTS, FRONT, engine_gains, pytorch_gains, small_network, torch
+from networks import (
+    ARGUMENTS,
+    FRONT,
+    LOG_BANDS,
+    engine_gains,
+    engine_run,
+    pytorch_gains,
+    small_network,
+    torch,
+)
 from support import optional
 
 from kaldi_mf import MfError
@@ -11,10 +20,17 @@ storing = optional("kaldi_mf.nets.storing")
 
 def test_the_runtime_rounds_as_pytorch_does():
     network = small_network(online=True)
-    found = engine_gains(storing.to_stored(network, FRONT.options, [ARGUMENTS]), 1.0)
+    model = storing.to_stored(network, FRONT.options, [ARGUMENTS])
+    found = engine_gains(model, 1.0)
     apart = np.abs(np.log(found / pytorch_gains(network.quantised([ARGUMENTS]), 1.0))).mean()
     rounding = np.abs(np.log(found / pytorch_gains(network, 1.0))).mean()
     assert apart < rounding / 5 and rounding < 0.01
+
+    # Rounding would magnify any dependence on the chunks, so there must be none.
+    run = engine_run(model, 0.7, "nearest")
+    parts = [run(frame[None], final=False)[1].power for frame in LOG_BANDS]
+    chunked = np.vstack([*parts, run(None, final=True)[1].power])
+    np.testing.assert_array_equal(chunked, engine_gains(model, 0.7, "nearest"))
 
 
 def test_dead_units_are_restarted_without_changing_the_output():

@@ -96,7 +96,7 @@ def test_lengths_may_be_shares_or_counts_of_any_type():
 
 def test_a_checkpoint_brings_back_the_default_network_of_its_release(monkeypatch):
     old = Enhancer(mask_model="0.2")
-    monkeypatch.setitem(optional("kaldi_mf.engine.names")._NEWEST, "", "fast-0.2")
+    monkeypatch.setitem(optional("kaldi_mf.engine.names")._NEWEST, "", "0.3")
     new = Enhancer().double().requires_grad_()
     new.load_state_dict(old.state_dict())
     assert all(one.requires_grad and one.dtype == torch.float64 for one in new.parameters())
@@ -239,6 +239,7 @@ def test_new_configs_are_gentle_and_name_their_network(tmp_path):
     ours.MfFbank().to_yaml(tmp_path / "new.yml")
     stored = lhotse.FeatureExtractor.from_yaml(tmp_path / "new.yml")
     assert stored.config == ours.MfFbankConfig(mask_model="0.2")
+    assert ours.MfFbankConfig(keep="nearest").mask_model == "0.3"
     assert np.array_equal(stored.extract(AUDIO / 32768, 16000), features())
 
 

@@ -9,9 +9,9 @@ import soundfile
 from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
+from kaldi_mf.engine.names import network_path
 from kaldi_mf.gmm.directory import read_recogniser
 from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
-from kaldi_mf.store import BUILT_IN
 from kaldi_mf.training.classical.gaussians import fit_diagonal, fit_full
 from kaldi_mf.training.classical.priors import quantiser
 
@@ -66,6 +66,20 @@ def test_deltas_in_the_loss_are_kaldis_at_the_edges_too(rng):
     static = rng.normal(size=(12, 3)).astype(np.float32)
     found = filter_in_time(torch.from_numpy(static)[None], tensor(delta_taps()))[0]
     np.testing.assert_allclose(found, apply_taps(static, delta_taps()), atol=1e-5)
+
+
+def test_the_loss_through_a_module_is_the_divergence_of_its_posteriors(rng):
+    torch = optional("torch")
+    from scipy.special import rel_entr, softmax
+
+    from kaldi_mf.training.recognisers.neural import ScoreLoss
+
+    restored, clean = rng.normal(size=(2, 3, 8, 5))
+    weights = rng.normal(size=(5, 4))
+    loss = ScoreLoss(lambda log_mel: log_mel[:, ::2] @ torch.tensor(weights))
+    wanted, found = (softmax(part[:, ::2] @ weights, axis=2) for part in (clean, restored))
+    value = loss(torch.tensor(restored), torch.tensor(clean), {})
+    assert float(value) == pytest.approx(rel_entr(wanted, found).sum(2).mean())
 
 
 def test_em_recovers_a_known_mixture(rng):
@@ -152,7 +166,7 @@ def test_adaptation_never_writes_a_worse_model(mf, corpus, hasty_training, no_gr
     monkeypatch.setattr("kaldi_mf.cli.adapt._RATE", -0.3)
     log = mf("adapt", "--noise=noise", "--steps=4", "data", "adapted")
     assert "did not help" in log
-    built_in = np.load(BUILT_IN / "neural-0.2.npz")
+    built_in = np.load(network_path("", online=False))
     assert np.array_equal(np.load("adapted")["output.weight"], built_in["output.weight"])
 
 

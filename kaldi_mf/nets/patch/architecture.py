@@ -27,6 +27,7 @@ class Architecture:
     full_width: int
     nearest: str = ""  # Further layers, which run only for --keep=nearest.
     detects_speech: bool = False
+    learned_gentle: bool = False  # Or else the gentle gains follow a fixed rule.
 
 
 STANDARD = Architecture(

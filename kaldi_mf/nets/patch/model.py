@@ -12,7 +12,7 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.nets.base import Arguments, Network, Outputs
 from kaldi_mf.nets.context import Context
 from kaldi_mf.nets.patch.architecture import LOOKAHEAD_STEPS, STRIDE, Architecture
-from kaldi_mf.nets.patch.gentle import gentle_by_rule
+from kaldi_mf.nets.patch.gentle import LearnedGentle, gentle_by_rule
 from kaldi_mf.nets.patch.heads import SpeechDetector, TwoMasks, log_sigmoid, to_patches
 from kaldi_mf.nets.patch.inputs import PLANES, network_inputs
 from kaldi_mf.nets.patch.layers import Block, Convolution, build_stack
@@ -55,6 +55,7 @@ class PatchNetwork(Network):
         if shape.detects_speech:
             self.speech_output = SpeechDetector(shape)
             self.outputs += ("speech",)
+        self.gentle = LearnedGentle(Bands.count) if shape.learned_gentle else None
         if shape.nearest:
             self.nearest = NearestTalker(shape, self.patches, online)
             self.outputs += _NEAREST
@@ -80,7 +81,9 @@ class PatchNetwork(Network):
         nearest = any(name in wanted for name in _NEAREST)
         if gentle or nearest:
             power = context.delayed(inputs.power, LOOKAHEAD_STEPS)
-        if gentle:
+        if gentle and self.gentle:
+            outputs["gentle"] = self.gentle(dry, wet, power, context)
+        elif gentle:
             outputs["gentle"] = gentle_by_rule(outputs["reverberant"], power, context)
         if "speech" in wanted:
             outputs["speech"] = self.speech_output.logits(values)

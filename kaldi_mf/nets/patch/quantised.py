@@ -15,7 +15,7 @@ from torch.onnx.ops import symbolic
 
 from kaldi_mf.engine.graph import BYTE_ZERO
 from kaldi_mf.nets.context import Context
-from kaldi_mf.nets.patch.layers import Block, Convolution, FullBand, Summary
+from kaldi_mf.nets.patch.layers import Block, Convolution, FullBand, Recurrent, Summary
 from kaldi_mf.nets.patch.probing import convolution_inputs
 
 # Not 127: without VNNI, x86 adds two products in 16 bits, and larger weights could overflow that.
@@ -140,6 +140,8 @@ def quantised(network: N, batches: Iterable[tuple[Tensor, Tensor]]) -> N:
             if isinstance(layer, Block):
                 byte_block = _ByteBlock(layer, inputs[layer.expand], inputs[layer.project])
                 setattr(parent, name, byte_block)
-            elif isinstance(layer, Convolution) and isinstance(parent, Summary | FullBand):
+            elif isinstance(layer, Convolution) and isinstance(
+                parent, Summary | FullBand | Recurrent
+            ):
                 setattr(parent, name, _ByteLinear(layer, inputs[layer]))
     return network

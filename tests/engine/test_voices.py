@@ -1,0 +1,74 @@
+"""Whose speech network 0.3 keeps."""
+
+import numpy as np
+import pytest
+import soundfile
+from scipy.signal import fftconvolve, lfilter
+from support import toy_speech
+
+from kaldi_mf import Extractor
+
+RATE = 16000
+NEAR = np.concatenate([toy_speech(f"m7-0{number}") for number in range(2)])
+OTHER = np.concatenate([toy_speech(f"f3-0{number}") for number in range(5)])
+
+pytestmark = pytest.mark.parametrize("online", [False, True])
+
+
+def cut_db(audio, part=slice(None), **options):
+    audio = audio + np.random.default_rng(0).normal(0, 1, len(audio))
+    enhanced = Extractor(mask_model="0.3", **options).enhance(audio)
+    return 10 * np.log10(audio[part].var() / enhanced[part].var())
+
+
+def across_a_room(speech):
+    """With an RT60 of 0.5 s, and 9 dB under the near talker."""
+    room = np.random.default_rng(0).normal(size=RATE // 2) * np.logspace(0, -3, RATE // 2)
+    room[0] = np.linalg.norm(room) / 2
+    far = fftconvolve(speech, room)[: len(speech)]
+    return far * NEAR.std() / far.std() / 2.8
+
+
+def test_a_quiet_talker_after_a_loud_one_is_kept(online):
+    audio = np.concatenate([NEAR, OTHER * NEAR.std() / OTHER.std() / 30])
+    assert cut_db(audio, slice(len(NEAR), len(NEAR) + 3 * RATE), online=online) < 1.5
+
+
+@pytest.mark.parametrize("pitch", [110, 330])
+def test_a_held_vowel_is_kept(online, pitch):
+    vowel = np.diff(np.floor(np.arange(3 * RATE) * pitch / RATE), prepend=0)
+    for hertz, width in ((0, 200), (700, 90), (1200, 110), (2600, 160)):
+        radius = np.exp(-np.pi * width / RATE)
+        vowel = lfilter([1], [1, -2 * radius * np.cos(2 * np.pi * hertz / RATE), radius**2], vowel)
+    vowel = np.diff(vowel)
+    audio = np.pad(vowel * 1500 / vowel.std(), RATE // 2)
+    assert cut_db(audio, online=online, strength=0.5) < 1.5
+    assert cut_db(audio, online=online) < 3
+
+
+def test_telephone_key_tones_are_kept(online):
+    phase = 2 * np.pi * np.arange(2400) / RATE
+    keys = [np.sin(low * phase) + np.sin(high * phase) for low, high in [(697, 1209), (941, 1336)]]
+    assert cut_db(3000 * np.pad(keys * 4, ((0, 0), (1600, 0))).ravel(), online=online) < 1.5
+
+
+@pytest.mark.parametrize(("name", "start", "stop"), [("quiet_talker", 3, 5), ("held_vowel", 1, 3)])
+def test_the_recordings_that_0_2_erased_are_kept(shared, online, name, start, stop):
+    audio = soundfile.read(shared / "failing" / f"{name}.flac", dtype="int16")[0]
+    assert cut_db(audio, slice(start * RATE, stop * RATE), online=online) < 1.5
+
+
+@pytest.mark.parametrize("strength", [0.5, 1])
+def test_nearest_removes_a_far_voice_for_ten_seconds_of_pause(online, strength):
+    far = across_a_room(np.resize(OTHER, len(NEAR) + 10 * RATE))
+    audio = np.pad(NEAR, (0, 10 * RATE)) + far
+    options = {"online": online, "strength": strength}
+    talk, last_seconds = slice(len(NEAR)), slice(-2 * RATE, None)
+    assert cut_db(audio, talk, keep="nearest", **options) < 2.5
+    kept = cut_db(audio, last_seconds, **options)
+    assert cut_db(audio, last_seconds, keep="nearest", **options) > kept + 10
+
+
+def test_nearest_keeps_a_far_talker_who_is_alone(online):
+    far = across_a_room(OTHER)
+    assert cut_db(far, keep="nearest", online=online) < cut_db(far, online=online) + 1.5
