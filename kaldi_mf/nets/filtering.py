@@ -11,13 +11,13 @@ from kaldi_mf.engine.spec import MOST_STEPS
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.framing import overlap_add_windows
 from kaldi_mf.frontend.mel import interpolation, to_mel
+from kaldi_mf.frontend.samples import INT16_SCALE
 from kaldi_mf.nets.base import Network
 from kaldi_mf.nets.channels import ChannelMap
 from kaldi_mf.nets.export import Chunked, exported
 from kaldi_mf.nets.history import History
 from kaldi_mf.nets.spectrum import PowerSpectrum
 
-_INT16_SCALE = 32768.0
 _EXAMPLE_SIZES = ((3, 19), (2, 6), (1, 3001))  # Batch × blocks.
 
 
@@ -52,7 +52,7 @@ class _Filter(Chunked):
         self.synthesis = nn.Buffer(torch.from_numpy(synthesis))
 
     def _log_gains(self, samples: Tensor, strength: Tensor, history: History | None) -> Tensor:
-        log_bands = self.channels.log_bands(self.spectrum(_INT16_SCALE * samples))
+        log_bands = self.channels.log_bands(self.spectrum(INT16_SCALE * samples))
         arguments = log_bands, self.channels.detail[None], self.keep, strength[:, None, None]
         return self.network.log_gains(*arguments, history=history)[..., : self.channels.count]
 
