@@ -20,8 +20,8 @@ from kaldi_mf.training.fit import Batching, Schedule, Trainer
 from kaldi_mf.training.objective import Task, losses, summary
 from kaldi_mf.training.recognisers.cepstral import CepstralLoss
 
-_SHORT = Casting(in_rooms=0.4, turns=0.1, far_voices=0.22)
-_LONG = Casting(in_rooms=0.5, turns=0.2, far_voices=0.55)
+# For the short examples, and for the long ones.
+_CASTINGS = Casting(0.4, turns=0.1, far_voices=0.22), Casting(0.5, turns=0.2, far_voices=0.55)
 _LONG_FRAMES = 1600  # Enough for a few words and a pause of 13 s.
 _CLIPS = 0.12
 _HELD_OUT_BATCHES = 24
@@ -42,12 +42,13 @@ def _batching(
     speech: Sequence[Utterance],
     layouts: list[list[FrontEnd]],
     spec: Spec,
+    castings: tuple[Casting, Casting],
     seed: int,
 ) -> Batching:
     rng = np.random.default_rng(seed)
 
     def examples(front: FrontEnd, frames: int) -> Examples:
-        casting = _SHORT if frames == FRAMES else _LONG
+        casting = castings[frames != FRAMES]
         return Examples(
             front, corpus, speech, casting, general=True, online=spec.online, frames=frames, rng=rng
         )
@@ -84,13 +85,14 @@ def train_general(
     checkpoint: Path | None,
     teacher: Network | None = None,
     more_parts: Sequence[tuple[int, Sequence[Task]]] = (),
+    castings: tuple[Casting, Casting] = _CASTINGS,
 ) -> list[Arguments]:
     """Trains in place, logs the loss on examples that are the same for every seed, and returns
     some of those. Batching says what `more_parts` are.
     """
     layouts = _layouts(options, portable)
     training, held_out = corpus.split(np.random.default_rng(0))
-    batching = _batching(corpus, training, layouts, network.spec, options.seed + 1)
+    batching = _batching(corpus, training, layouts, network.spec, castings, options.seed + 1)
     batching = replace(batching, parts=[*batching.parts, *more_parts], teacher=teacher)
     trainer = Trainer(network, batching, schedule)
     if checkpoint and checkpoint.exists():
@@ -99,7 +101,7 @@ def train_general(
         trainer.batching.rng.bit_generator.state = fresh.state
     trainer.run(checkpoint=checkpoint)
     network.cpu()
-    fixed = _batching(corpus, held_out, layouts, network.spec, seed=0)
+    fixed = _batching(corpus, held_out, layouts, network.spec, castings, seed=0)
     batches = [fixed.draw() for _ in range(_HELD_OUT_BATCHES)]
     with torch.no_grad():
         log.info("Held-out speakers, loss: %s", summary([losses(network, one) for one in batches]))

@@ -16,6 +16,8 @@ from kaldi_mf.training.data.speech import Span, SpeechCutter, Utterance
 _SPEECH_RMS = 1500.0  # -27 dBFS
 _SPEAKING_RANGE = 1000  # Within 30 dB of a talker's peak, they speak.
 _SPEAKING_BLOCKS = 5  # Of 10 ms. Shorter gaps lie within words.
+_OPENING_SECONDS = 2.5
+_FADE_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ class Casting:
 class Scenes:
     """With `general`, the speech is varied to stand for any corpus; without, it stays itself.
 
-    For an `online` network, a far voice is wanted until a nearer one has spoken: up to then it
-    cannot be told from a far talker who is alone.
+    An `online` network cannot tell a far voice from a far talker who is alone until a nearer one
+    has spoken. In a stream's opening it must guess, by the level; after that the voice is wanted.
     """
 
     def __init__(
@@ -189,9 +191,8 @@ class Scenes:
         nearest = near.everyone + self._floor()
         everyone = nearest + behind
         if self.online:
-            onset = int(np.argmax(near.everyone.speaking)) + self.rate // 20
-            fade = ((onset - np.arange(self.length, dtype=np.float32)) * 20 / self.rate + 1).clip(
-                0, 1
-            )
-            nearest += behind.scaled(fade)
+            seconds = np.arange(self.length, dtype=np.float32) / self.rate
+            onset = seconds[np.argmax(near.everyone.speaking)] + 2 * _FADE_SECONDS
+            inside = np.minimum(seconds - _OPENING_SECONDS, onset - seconds)
+            nearest += behind.scaled((inside / _FADE_SECONDS).clip(0, 1))
         return replace(near, everyone=everyone, nearest=nearest, quiet_share=0.65)

@@ -1,0 +1,78 @@
+#!/usr/bin/env python3
+"""Train the layers for --keep=nearest and the speech detectors, with the shared layers frozen.
+
+WORK is prepare.py's folder.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import torch
+
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets.patch.model import PatchNetwork
+from kaldi_mf.nets.storing import starting_network, to_stored
+from kaldi_mf.training.data.corpus import read_corpus, read_noises
+from kaldi_mf.training.data.scenes import Casting
+from kaldi_mf.training.fit import Schedule
+from kaldi_mf.training.general import train_general
+
+# Most talkers who are alone are in a room, since those are the ones that could be mistaken.
+CASTINGS = Casting(0.8, turns=0.02, far_voices=0.8), Casting(0.8, turns=0.08, far_voices=0.78)
+ANCESTORS_SHARE = 0.6  # Chosen on the dev sets.
+
+
+def averaged(network: PatchNetwork, ancestor: PatchNetwork) -> PatchNetwork:
+    """With the ancestor's shared layers, and a weighted mean of the weights that both have.
+
+    Learning to keep quiet and held voices costs accuracy in noise. The mean keeps those voices,
+    and is as accurate as the ancestor.
+    """
+    settings = {**network.settings, "layers": ancestor.settings["layers"]}
+    mean = PatchNetwork(network.spec.online, **settings)
+    weights = network.state_dict()
+    for name, weight in ancestor.state_dict().items():
+        weights[name] = weights[name].lerp(weight, ANCESTORS_SHARE)
+    mean.load_state_dict({name: weights[name] for name in mean.state_dict()})
+    return mean
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--online", action="store_true")
+    parser.add_argument("--average-with", help="first, a network that NETWORK was trained from")
+    parser.add_argument("--steps", type=int, required=True)
+    parser.add_argument("--learning-rate", type=float, required=True)
+    parser.add_argument("--seed", type=int, required=True)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("network")
+    parser.add_argument("target", type=Path)
+    args = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+
+    options = FrontOptions(seed=args.seed)
+    noises = read_noises(f"{args.work}/noise", 16000)
+    corpus = read_corpus(f"{args.work}/speech", noises, f"{args.work}/rooms", options)
+    torch.manual_seed(args.seed)
+    network = starting_network(args.network, options, args.online)
+    if args.average_with:
+        network = averaged(network, starting_network(args.average_with, options, args.online))
+    network.requires_grad_(False)
+    for part in (network.nearest, network.speech_output):
+        part.requires_grad_()
+    network.trained = ("nearest_dry", "nearest_share", "nearest_speech", "speech")
+    calibration = train_general(
+        network,
+        corpus,
+        options,
+        Schedule(args.learning_rate, seconds=0, steps=args.steps),
+        portable=True,
+        checkpoint=args.target.with_suffix(".checkpoint"),
+        castings=CASTINGS,
+    )
+    to_stored(network, options, calibration).made_portable().save(str(args.target))
+
+
+if __name__ == "__main__":
+    main()
