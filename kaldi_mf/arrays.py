@@ -1,6 +1,6 @@
 """Array types, and the checks that every array from outside passes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,3 +71,16 @@ def checked_mask(values: ArrayLike, shape: tuple[int, ...]) -> Array:
 def sigmoid(values: Array) -> Array:
     """1 / (1 + exp(-x)), without overflow."""
     return 1 / (1 + np.exp(-np.maximum(values, -60)))
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """Several streams' rows, end to end."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def unstacked(rows: Array, counts: Sequence[int]) -> list[Array]:
+    """The way back. They are views."""
+    if len(counts) == 1:
+        return [rows]
+    start = 0
+    return [rows[start : (start := start + count)] for count in counts]

@@ -14,7 +14,7 @@ from kaldi_mf.options import checked_values, options_of
 from kaldi_mf.pipeline.settings import ALL_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.synthesis.channel import Recording, StoredChannel
-from kaldi_mf.synthesis.live import LiveChannel, audio_channel
+from kaldi_mf.synthesis.live import LiveChannel, advance, audio_channel
 from kaldi_mf.synthesis.offline import enhanced_pieces
 
 LOWEST_RATE = 4000
@@ -75,7 +75,8 @@ class AudioFilter:
 
         for block in blocks:
             for channel, samples in zip(running, block.T, strict=True):
-                channel.accept(checked_samples(samples))
+                channel.append(checked_samples(samples))
+            advance(running)
             yield ready()
         for channel in running:
             channel.finish()

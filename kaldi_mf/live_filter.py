@@ -1,6 +1,7 @@
 """A live filter that gives a chunk back for each chunk."""
 
 import os
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -10,11 +11,11 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import shared_filter
 from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_rate
+from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_chunks, checked_rate
 from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.synthesis.live import NetworkChannel
+from kaldi_mf.synthesis.live import NetworkChannel, advance
 
 Chunk = TypeVar("Chunk")
 
@@ -32,7 +33,6 @@ def _rehearsed_delay(pipeline: Pipeline) -> int:
     """The most samples that a channel holds back. Running one also loads the compiled loops."""
     options = pipeline.front.options
     channel = NetworkChannel(pipeline)
-    channel.detect_speech()
     held = most = 0
     # Each chunk ends one sample short of a frame, which is when the most is held.
     for size in [options.window_size - 1] + [options.window_shift] * _REHEARSED_FRAMES:
@@ -57,6 +57,7 @@ class Filter:
     _strength: float
     _channel: NetworkChannel
     _checked: ChunkChecker
+    _last: Samples
     _input: Array
     _output: Array
 
@@ -105,6 +106,35 @@ class Filter:
 
         It holds floats in ±1, int16, or bytes of 16-bit PCM. A refused chunk changes nothing.
         """
+        self._store(chunk)
+        advance([self._channel])
+        return self._release(self._last.shape[0])
+
+    @staticmethod
+    def process_many(chunks: "Mapping[Filter, Chunk]") -> "dict[Filter, Chunk | MfError]":
+        """`process` for many filters in one call, which costs each of them less.
+
+        Each gets exactly what it would get alone. One whose chunk was refused gets the error in
+        place of its audio; the others go on.
+        """
+        refused = {}
+        for one, chunk in checked_chunks(chunks, Filter):
+            try:
+                one._store(chunk)
+            except MfError as error:
+                refused[one] = error
+        advance(one._channel for one in chunks if one not in refused)
+        return {one: refused.get(one) or one._release(one._last.shape[0]) for one in chunks}
+
+    def flush(self) -> Any:
+        """The last `delay` samples, in the last chunk's type. The next chunk starts a new call."""
+        self._channel.network.strength = self._strength
+        self._channel.finish()
+        rest = self._release(self._delay)
+        self._start()
+        return rest
+
+    def _store(self, chunk: object) -> None:
         samples = self._checked(chunk)
         if samples.shape[1] != 1:
             raise MfError(
@@ -113,17 +143,8 @@ class Filter:
             )
         self._last = samples
         self._input = np.concatenate([self._input, samples.precise(slice(None))[:, 0]])
-        self._channel.network.stepper.strength = self._strength
-        self._channel.accept(samples[:][:, 0])
-        return self._release(samples.shape[0], samples)
-
-    def flush(self) -> Any:
-        """The last `delay` samples, in the last chunk's type. The next chunk starts a new call."""
-        self._channel.network.stepper.strength = self._strength
-        self._channel.finish()
-        rest = self._release(self._delay, self._last)
-        self._start()
-        return rest
+        self._channel.network.strength = self._strength
+        self._channel.append(samples[:][:, 0])
 
     def _start(self) -> None:
         self._channel = NetworkChannel(self._pipeline)
@@ -133,10 +154,10 @@ class Filter:
         self._input = np.zeros(self._delay)
         self._output = np.zeros(self._delay, np.float32)
 
-    def _release(self, count: int, like: Samples) -> Any:
+    def _release(self, count: int) -> Any:
         output = np.concatenate([self._output, self._channel.take_audio()])
         noisy = self._input[:count]
         # Only the change is float32, so finer samples keep their low bits.
         enhanced = noisy + (output[:count] - noisy.astype(np.float32))
         self._input, self._output = self._input[count:], output[count:]
-        return like.wrap(like.in_own_numbers(enhanced[:, None]))
+        return self._last.wrap(self._last.in_own_numbers(enhanced[:, None]))

@@ -18,7 +18,6 @@ class Result:
     noisy_energy: Array | None = None
     log_energy: Array | None = None
     variance: Array | None = None
-    band_gains: Array | None = None  # The network's, on power, for a stream that makes audio too.
 
     def rows(self, rows: slice) -> "Result":
         """Some of its frames."""
@@ -33,8 +32,7 @@ def joined(results: Iterator[Result], frames: int) -> Result:
     for result in results:
         if len(result.noisy) == frames:
             return result
-        # Only a stream needs the bands' gains.
-        for name, part in vars(replace(result, band_gains=None)).items():
+        for name, part in vars(result).items():
             if part is not None:
                 if name not in whole:
                     whole[name] = np.empty((frames, *part.shape[1:]), np.float32)

@@ -1,5 +1,7 @@
 """Features, or cleaner audio, from audio that is still arriving."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,11 +9,11 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.resample import Resampler, check_resampling
-from kaldi_mf.frontend.samples import ChunkChecker
+from kaldi_mf.frontend.samples import ChunkChecker, checked_chunks
 from kaldi_mf.options import in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 from kaldi_mf.pipeline.stages import Pipeline
-from kaldi_mf.synthesis.live import LiveChannel, PipelineChannel, audio_channel
+from kaldi_mf.synthesis.live import LiveChannel, PipelineChannel, advance, audio_channel
 
 
 class Stream:
@@ -44,19 +46,32 @@ class Stream:
 
         The first chunk sets the stream's rate, which is `sample_frequency` unless it is given.
         """
-        if self._finished:
-            raise MfError("the stream has finished; start another with Extractor.stream()")
-        chunk = self._checked(samples, sample_rate)
-        if chunk.rate not in (None, self._rate):
-            with in_keywords(ALL_OPTIONS):
-                self._set_rate(chunk.rate)
-        self._started |= len(chunk.values) > 0 or chunk.rate is not None
-        self._feed(chunk[:], final=False)
+        advance(self._store(samples, sample_rate))
+
+    @staticmethod
+    def accept_many(
+        chunks: "Mapping[Stream, ArrayLike | bytes | bytearray]",
+    ) -> "dict[Stream, MfError]":
+        """`accept_waveform` for many streams in one call, which costs each of them less.
+
+        Each gets exactly what it would get alone. Returns the errors of those whose chunk was
+        refused; the others go on.
+        """
+        channels = []
+        refused = {}
+        for stream, chunk in checked_chunks(chunks, Stream):
+            try:
+                channels += stream._store(chunk, None)
+            except MfError as error:
+                refused[stream] = error
+        advance(channels)
+        return refused
 
     def input_finished(self) -> None:
         """Signals the end, which makes the last frames ready."""
         if not self._finished:
-            self._feed(np.zeros(0, np.float32), final=True)
+            for channel in self._append(np.zeros(0, np.float32), final=True):
+                channel.finish()
             self._finished = True
 
     def take(self) -> tuple[Array, Array]:
@@ -88,11 +103,21 @@ class Stream:
             self._resampler = Resampler(int(rate), int(self._rate))
         self._rate = rate
 
-    def _feed(self, samples: Array, final: bool) -> None:
+    def _store(self, samples: object, sample_rate: float | None) -> list[LiveChannel]:
+        """Checks a chunk, and returns the channels that now hold it."""
+        if self._finished:
+            raise MfError("the stream has finished; start another with Extractor.stream()")
+        chunk = self._checked(samples, sample_rate)
+        if chunk.rate not in (None, self._rate):
+            with in_keywords(ALL_OPTIONS):
+                self._set_rate(chunk.rate)
+        self._started |= len(chunk.values) > 0 or chunk.rate is not None
+        return self._append(chunk[:], final=False)
+
+    def _append(self, samples: Array, final: bool) -> list[LiveChannel]:
         inputs = {self._audio: samples}
         inputs[self._features] = self._resampler(samples, final) if self._resampler else samples
-        for channel, chunk in inputs.items():
-            if channel:
-                channel.accept(chunk)
-                if final:
-                    channel.finish()
+        channels = [channel for channel in inputs if channel]
+        for channel in channels:
+            channel.append(inputs[channel])
+        return channels

@@ -35,8 +35,7 @@ def pytorch_gains(network, strength, keep="all"):
 
 
 def engine_run(model, strength, keep="all"):
-    runtime = open_runtime(model)
-    return GainRun(runtime.start(BANDS, keep, strength), runtime.spec, BANDS)
+    return GainRun(open_runtime(model), BANDS, keep, strength)
 
 
 def engine_gains(model, strength, keep="all"):

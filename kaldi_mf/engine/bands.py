@@ -65,16 +65,18 @@ class BandMap:
             bands = product(self.exponent * observed.log_mel, self.to_bands) + self.offset
             return bands.astype(np.float32)
         assert observed.power is not None
-        return floored_log(product(observed.power, self.to_bands))
+        return floored_log(observed.power @ self.to_bands)
 
     def network_input(self, log_bands: Array) -> Array:
-        """From frames × `count` to frames × all the network's bands."""
-        padded = np.zeros((len(log_bands), len(self.detail)), np.float32)
-        np.subtract(log_bands, self.excess_level, out=padded[:, : self.count])
+        """From `count` bands on the last axis to all the network's."""
+        if self.count == len(self.detail) and not self.excess_level:
+            return log_bands
+        padded = np.zeros((*log_bands.shape[:-1], len(self.detail)), np.float32)
+        np.subtract(log_bands, self.excess_level, out=padded[..., : self.count])
         return padded
 
-    def mask(self, log_bands: Array, gains: Array, product: Product = np.matmul) -> Array:
+    def mask(self, log_bands: Array, gains: Array) -> Array:
         """The share of each channel's power that the bands' gains let through."""
         power = np.exp(np.maximum(log_bands - log_bands.max(axis=1, keepdims=True), DEEPEST_BAND))
-        kept = product(power * gains[:, : self.count], self.to_channels)
-        return np.minimum(kept / product(power, self.to_channels), 1)
+        kept = (power * gains[:, : self.count]) @ self.to_channels
+        return np.minimum(kept / (power @ self.to_channels), 1)

@@ -1,7 +1,7 @@
 """What a network offers the rest of the package, whatever the version of its file."""
 
-from collections.abc import Collection
-from typing import NamedTuple, Protocol
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import BandMap
@@ -16,12 +16,20 @@ class Gains(NamedTuple):
 
 
 class Stepper(Protocol):
-    """A network with its state for one recording."""
+    """A network as one front end uses it. It holds no recording's state."""
 
-    strength: float  # It may change between calls, unless it began as 1.
+    def first_state(self) -> Any:
+        """That of a new recording."""
+        ...
 
-    def __call__(self, log_bands: Array, final: bool) -> Gains:
-        """Takes frames × `bands.count`, in whole steps. Offline there is one, `final` call."""
+    def __call__(
+        self, states: Sequence[Any], log_bands: Array, strengths: Sequence[float], final: bool
+    ) -> Sequence[Gains]:
+        """One step for each of some recordings, whose `states` change in place.
+
+        `log_bands` is recordings × frames × `bands.count`, in whole strides. Offline there is one,
+        `final` call.
+        """
         ...
 
 
@@ -32,6 +40,6 @@ class Runtime(Protocol):
     outputs: Collection[str]  # spec.output_name lists them.
     gentle_strength: float
 
-    def start(self, bands: BandMap, keep: str, strength: float) -> Stepper:
-        """For one recording."""
+    def stepper(self, bands: BandMap, keep: str, gentle: bool) -> Stepper:
+        """Unless it is `gentle`, it serves only strength 1."""
         ...

@@ -1,8 +1,8 @@
-"""A model file's ONNX graph in ONNX Runtime, and the state that it carries from call to call."""
+"""A model file's ONNX graph in ONNX Runtime, and the states that it carries from call to call."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,30 @@ _ZEROS = {
     "tensor(uint8)": np.uint8(BYTE_ZERO),
 }
 _MOST_STATE_VALUES = 2**24
+_ALIGNMENT = 16  # In bytes.
+
+
+class _Slot(NamedTuple):
+    """Where one of the graph's states lies among a recording's bytes."""
+
+    name: str
+    shape: tuple[int, ...]  # With no batch axis.
+    zero: np.generic
+    place: slice
+
+
+def _slots(session: Any) -> list[_Slot]:
+    ports = [port for port in session.get_inputs() if port.name.startswith("state_")]
+    if sum(np.prod(port.shape[1:], dtype=float) for port in ports) > _MOST_STATE_VALUES:
+        raise ValueError("its state is too large")
+    slots = []
+    start = 0
+    for port in ports:
+        zero = _ZEROS[port.type]
+        stop = start + zero.nbytes * int(np.prod(port.shape[1:]))
+        slots.append(_Slot(port.name, tuple(port.shape[1:]), zero, slice(start, stop)))
+        start = stop + -stop % _ALIGNMENT
+    return slots
 
 
 class Graph:
@@ -24,13 +48,19 @@ class Graph:
 
     The graph is the `members` of the file end to end, which protobuf reads as one message.
     Its states are the inputs `state_n` and the outputs `next_state_n`; axis 0 is the batch.
+    A recording keeps all of its own as one array of bytes, which starts as `first_state`.
+
+    `widths` has the size of each output's last axis. Its other axes are those of `log_bands`.
     """
 
-    def __init__(self, model: StoredModel, members: Sequence[str]) -> None:
+    def __init__(
+        self, model: StoredModel, members: Sequence[str], widths: Mapping[str, int]
+    ) -> None:
         import onnxruntime  # Late: a tenth of a second that other masks need not spend.
 
         self.model = model
         self.members = members
+        self.widths = widths
         for member in members:
             model.require(member in model.arrays, f"it has no {member}")
         content = b"".join(model.arrays[member].tobytes() for member in members)
@@ -41,88 +71,96 @@ class Graph:
         options.intra_op_num_threads = 1
         options.inter_op_num_threads = 1
         options.log_severity_level = 4  # Its errors are raised, and reported in one line.
-        with self.blamed():
-            self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-            ports = [port for port in self.session.get_inputs() if port.name.startswith("state_")]
-            if sum(np.prod(port.shape[1:], dtype=float) for port in ports) > _MOST_STATE_VALUES:
-                raise ValueError("its state is too large")
-            self.first_state = {p.name: np.full((1, *p.shape[1:]), _ZEROS[p.type]) for p in ports}
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Reports whatever goes wrong within as the file's fault, in one line."""
         try:
-            yield
+            self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+            self.slots = _slots(self.session)
         except Exception as error:  # The runtime's exceptions share no other base.
-            raise self.damage(error) from error
+            raise self._damage(error) from error
+        last_byte = max((slot.place.stop for slot in self.slots), default=0)
+        self.size = last_byte + -last_byte % _ALIGNMENT
+        self.first_state = np.zeros(self.size, np.uint8)
+        for slot in self.slots:
+            self.first_state[slot.place].view(slot.zero.dtype)[:] = slot.zero
+        self._idle: dict[int, list[_Binding]] = defaultdict(list)  # By the size of the batch.
 
-    def damage(self, error: Exception) -> MfError:
-        """The error to raise for one of the runtime's."""
+    def _damage(self, error: Exception) -> MfError:
         return MfError(f"{self.model.path} is damaged: {str(error).partition(chr(10))[0]}")
 
+    def __call__(self, states: Sequence[Array], **inputs: Array) -> dict[str, Array]:
+        """The outputs for a batch of recordings. Their `states` change in place.
+
+        Each input but `log_bands` is one vector, which they all share.
+        """
+        idle = self._idle[len(states)]
+        try:
+            binding = idle.pop()
+        except IndexError:  # Other threads have them all.
+            binding = None
+        try:
+            binding = binding or _Binding(self, len(states))
+            outputs = binding.run(states, inputs)
+        except Exception as error:
+            raise self._damage(error) from error
+        idle.append(binding)
+        return outputs
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Graph, (self.model, self.members)
+        return Graph, (self.model, self.members, self.widths)
 
 
 def _place(array: Array) -> tuple[Any, ...]:
     return "cpu", 0, array.dtype, array.shape, array.ctypes.data
 
 
-class BoundGraph:
-    """A graph with its state. The session works in place, so a call converts nothing.
+class _Binding:
+    """Buffers in which the session works, so that a call converts none of its many states."""
 
-    There are two copies of the state, and each call reads one and writes the other.
-
-    settings   the inputs besides `log_bands` and the states; they may be changed in place
-    widths     the size of each output's last axis. Its other axes are those of `log_bands`
-    """
-
-    def __init__(
-        self,
-        graph: Graph,
-        settings: Mapping[str, Array],
-        widths: Mapping[str, int],
-        state: Mapping[str, Array] | None = None,
-    ) -> None:
+    def __init__(self, graph: Graph, batch: int) -> None:
         self.graph = graph
-        self.settings = settings
-        self.widths = widths
-        start = graph.first_state if state is None else state
-        self.states = [{name: part.copy() for name, part in start.items()} for _ in range(2)]
-        self.log_bands = np.zeros(0, np.float32)
+        self.io = graph.session.io_binding()
+        self.inputs: dict[str, Array] = {}
         self.outputs: dict[str, Array] = {}
-        self.bindings = [graph.session.io_binding() for _ in self.states]
-        with graph.blamed():
-            for binding, read, written in zip(
-                self.bindings, self.states, self.states[::-1], strict=True
-            ):
-                for name, array in {**settings, **read}.items():
-                    binding.bind_input(name, *_place(array))
-                for name, array in written.items():
-                    binding.bind_output(f"next_{name}", *_place(array))
+        # The session wants each state for all the recordings together. For one, that is its bytes.
+        self.before, self.after = before, after = np.zeros((2, batch * graph.size), np.uint8)
+        self.rows = np.zeros((batch, graph.size), np.uint8)  # Each recording's bytes.
+        self.blocks = []
+        for *_, place in graph.slots:
+            together = slice(batch * place.start, batch * place.stop)
+            views = (buffer[together].reshape(batch, -1) for buffer in (before, after))
+            self.blocks.append((self.rows[:, place], *views))
+        for name, shape, zero, place in graph.slots:
+            layout = "cpu", 0, zero.dtype, (batch, *shape)
+            self.io.bind_input(name, *layout, before[batch * place.start :].ctypes.data)
+            self.io.bind_output(f"next_{name}", *layout, after[batch * place.start :].ctypes.data)
 
-    def _resize(self, shape: tuple[int, ...]) -> None:
-        self.log_bands = np.zeros(shape, np.float32)
-        self.outputs = {
-            name: np.empty((*shape[:-1], width), np.float32) for name, width in self.widths.items()
-        }
-        for binding in self.bindings:
-            binding.bind_input("log_bands", *_place(self.log_bands))
-            for name, array in self.outputs.items():
-                binding.bind_output(name, *_place(array))
+    def _resize(self, inputs: Mapping[str, Array]) -> None:
+        *leading, _ = inputs["log_bands"].shape
+        for name, array in inputs.items():
+            self.inputs[name] = np.empty((*leading[:-1], *array.shape[-2:]), np.float32)
+            self.io.bind_input(name, *_place(self.inputs[name]))
+        for name, width in self.graph.widths.items():
+            self.outputs[name] = np.empty((*leading, width), np.float32)
+            self.io.bind_output(name, *_place(self.outputs[name]))
 
-    def __call__(self, log_bands: Array) -> Mapping[str, Array]:
-        """The outputs, which the next call overwrites."""
-        try:
-            if log_bands.shape != self.log_bands.shape:
-                self._resize(log_bands.shape)
-            self.log_bands[...] = log_bands
-            self.graph.session.run_with_iobinding(self.bindings[0])
-        except Exception as error:
-            raise self.graph.damage(error) from error
-        self.bindings.reverse()
-        self.states.reverse()
-        return self.outputs
+    def run(self, states: Sequence[Array], inputs: Mapping[str, Array]) -> dict[str, Array]:
+        if not self.inputs or self.inputs["log_bands"].shape != inputs["log_bands"].shape:
+            self._resize(inputs)
+        for name, array in inputs.items():
+            self.inputs[name][...] = array
+        if len(states) == 1:
+            self.before[...] = states[0]
+            self.graph.session.run_with_iobinding(self.io)
+            states[0][...] = self.after
+        else:
+            self._run_many(states)
+        return {name: array.copy() for name, array in self.outputs.items()}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return BoundGraph, (self.graph, self.settings, self.widths, self.states[0])
+    def _run_many(self, states: Sequence[Array]) -> None:
+        np.stack(states, out=self.rows)
+        for columns, before, _ in self.blocks:
+            before[...] = columns
+        self.graph.session.run_with_iobinding(self.io)
+        for columns, _, after in self.blocks:
+            columns[...] = after
+        for state, row in zip(states, self.rows, strict=True):
+            state[...] = row

@@ -1,14 +1,14 @@
 """Runs a model file of version 3, which describes itself. See docs/architecture.md."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
+from kaldi_mf.arrays import Array, sigmoid
 from kaldi_mf.engine.bands import BandMap
 from kaldi_mf.engine.base import Gains, Runtime, Stepper
 from kaldi_mf.engine.frozen.runtimes import V1Runtime, V2Runtime
-from kaldi_mf.engine.graph import BoundGraph, Graph
+from kaldi_mf.engine.graph import Graph
 from kaldi_mf.engine.names import model_kind
 from kaldi_mf.engine.spec import GENTLE, Spec, at_strength, output_name, outputs_for
 from kaldi_mf.errors import MfError
@@ -23,17 +23,25 @@ def graph_member(outputs: list[str]) -> str:
 
 
 class _Stepper:
-    def __init__(self, graph: BoundGraph, bands: BandMap, keep: str, strength: float) -> None:
-        self.bands = bands
+    def __init__(self, graph: Graph, bands: BandMap, keep: str) -> None:
         self.graph = graph
+        self.bands = bands
         self.keep = keep
-        self.strength = strength
 
-    def __call__(self, log_bands: Array, final: bool) -> Gains:
-        outputs = self.graph(self.bands.network_input(log_bands)[None])
-        power = np.exp(at_strength(outputs, self.keep, self.strength)[0])
-        speech = outputs.get(output_name("speech", self.keep))
-        return Gains(power, None if speech is None else 0.5 + 0.5 * np.tanh(speech[0, :, 0] / 2))
+    def first_state(self) -> Array:
+        return self.graph.first_state.copy()
+
+    def __call__(
+        self, states: Sequence[Array], log_bands: Array, strengths: Sequence[float], final: bool
+    ) -> list[Gains]:
+        padded = self.bands.network_input(log_bands)
+        outputs = self.graph(states, log_bands=padded, detail=self.bands.detail)
+        strength = np.array(strengths, np.float32)[:, None, None]
+        power = np.exp(at_strength(outputs, self.keep, strength))
+        logits = outputs.get(output_name("speech", self.keep))
+        if logits is None:
+            return [*map(Gains, power)]
+        return [*map(Gains, power, sigmoid(logits[..., 0]))]
 
 
 class GraphRuntime:
@@ -52,16 +60,15 @@ class GraphRuntime:
         model.require(model.kind == model_kind(self.spec.online), "its kind and its spec differ")
         self.graphs: dict[str, Graph] = {}
 
-    def start(self, bands: BandMap, keep: str, strength: float) -> Stepper:
-        """For one recording."""
-        outputs = outputs_for(self.outputs, keep, gentle=strength != 1)
+    def stepper(self, bands: BandMap, keep: str, gentle: bool) -> Stepper:
+        """Unless it is `gentle`, it serves only strength 1."""
+        outputs = outputs_for(self.outputs, keep, gentle)
         member = graph_member(outputs)
         if member not in self.graphs:
-            self.graphs[member] = Graph(self.model, [member, GRAPH_WEIGHTS])
-        speech = output_name("speech", keep)
-        widths = {name: 1 if name == speech else self.spec.bands.count for name in outputs}
-        graph = BoundGraph(self.graphs[member], {"detail": bands.detail[None]}, widths)
-        return _Stepper(graph, bands, keep, strength)
+            speech = output_name("speech", keep)
+            widths = {name: 1 if name == speech else self.spec.bands.count for name in outputs}
+            self.graphs[member] = Graph(self.model, [member, GRAPH_WEIGHTS], widths)
+        return _Stepper(self.graphs[member], bands, keep)
 
 
 def open_runtime(model: StoredModel) -> Runtime:

@@ -3,10 +3,13 @@
 Each frame is worked out alone, so the chunks do not matter. Import this late, as it loads numba.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from kaldi_mf.arrays import EPSILON, Array
+from kaldi_mf.arrays import EPSILON, Array, unstacked
 from kaldi_mf.frontend import framing
+from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.maths.banded import Banded
 from kaldi_mf.maths.compiled import kernel
@@ -64,7 +67,7 @@ def _power(spectra: Array) -> Array:
 
 
 @kernel
-def log_filtered(spectrum: Array, starts: Array, weights: Array) -> Array:
+def _log_filtered(spectrum: Array, starts: Array, weights: Array) -> Array:
     """The floored log of frames × FFT bins times a Banded matrix: log-Mel, or a network's bands."""
     output = np.empty((len(spectrum), len(starts)), np.float32)
     for frame in range(len(spectrum)):
@@ -83,31 +86,28 @@ class LiveAnalysis:
         self.window = window
         self.filters = Banded.of(filters)
 
-    def __call__(self, span: Array, first: int) -> tuple[Array, Array, Array]:
-        """The log-Mel, the log energy and the power spectrum, shaped as in an Observation."""
-        power, log_energy = self._spectrum(span, first)
+    def observed(self, power: Array, log_energy: Array) -> Observation:
+        """From what `spectrum` gives."""
         spectrum = power if self.options.use_power else np.sqrt(power)
-        return log_filtered(spectrum, *self.filters), log_energy, power
+        return Observation(_log_filtered(spectrum, *self.filters), log_energy, power)
 
-    def log_bands(self, span: Array, first: int, bands: Banded) -> Array:
+    def log_bands(self, power: Array, bands: Banded) -> Array:
         """The log power in other filters than the front end's, frames × bands."""
-        return log_filtered(self._spectrum(span, first)[0], *bands)
+        return _log_filtered(power, *bands)
 
-    def _spectrum(self, span: Array, first: int) -> tuple[Array, Array]:
+    def spectrum(self, spans: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
+        """Of the frames in some spans, end to end: the power, frames × FFT bins, and log energy.
+
+        Each span comes with the number of its first frame.
+        """
         options = self.options
-        frames = 1 + (len(span) - options.window_size) // options.window_shift
-        padded = np.zeros((frames, options.fft_size), np.float32)
-        log_energy = np.empty(frames, np.float32)
-        _windowed(
-            span,
-            first,
-            options.window_shift,
-            self.window,
-            framing.dither_table(options.seed, options.window_size, options.dither),
-            options.remove_dc_offset,
-            options.preemphasis_coefficient,
-            options.raw_energy,
-            padded,
-            log_energy,
-        )
+        size, shift = options.window_size, options.window_shift
+        counts = [1 + (len(span) - size) // shift for span, _ in spans]
+        padded = np.zeros((sum(counts), options.fft_size), np.float32)
+        log_energy = np.empty(len(padded), np.float32)
+        noise = framing.dither_table(options.seed, size, options.dither)
+        shaping = options.remove_dc_offset, options.preemphasis_coefficient, options.raw_energy
+        targets = unstacked(padded, counts), unstacked(log_energy, counts)
+        for (span, first), *filled in zip(spans, *targets, strict=True):
+            _windowed(span, first, shift, self.window, noise, *shaping, *filled)
         return _power(np.fft.rfft(padded, norm="ortho")), log_energy

@@ -3,15 +3,17 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, ItemsView, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from kaldi_mf.arrays import Array, checked_peak, numeric
 from kaldi_mf.errors import MfError
+
+T = TypeVar("T")
 
 INT16_SCALE = 32768.0
 _PACKAGE = f"{Path(__file__).parent.parent}{os.sep}"
@@ -168,3 +170,10 @@ class ChunkChecker:
         if not settled:
             self.sounding += int(np.count_nonzero(samples.values))
         return samples
+
+
+def checked_chunks(chunks: Mapping[T, Any], kind: type[T]) -> ItemsView[T, Any]:
+    """The pairs of a caller's dictionary from streams of that `kind` to their chunks."""
+    if not isinstance(chunks, Mapping) or not all(isinstance(key, kind) for key in chunks):
+        raise MfError(f"the chunks must be a dictionary from each {kind.__name__} to its chunk")
+    return chunks.items()

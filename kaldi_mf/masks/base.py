@@ -17,8 +17,8 @@ WINDOWING = 2, 300  # See Estimator.windowing.
 class MaskStream(Protocol):
     """An estimator's state for one recording."""
 
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
-        """Takes the next frames, if there are any, and returns the mask rows that are ready."""
+    def __call__(self, observed: Observation, final: bool) -> Array:
+        """Takes the next frames, perhaps none, and returns the mask rows that are ready."""
         ...
 
 
@@ -52,7 +52,7 @@ class Estimator(ABC):
         return WINDOWING
 
     def stream(self, from_audio: bool) -> MaskStream:
-        """The low-latency form, for one recording."""
+        """The low-latency form, for one recording. The pipeline steps a network itself."""
         raise MfError("streaming and --online=true need --mask=neural or --mask=chi2")
 
     def posterior_snr(self, observed: Observation) -> Array:

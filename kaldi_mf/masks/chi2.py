@@ -132,8 +132,8 @@ class _Chi2Stream:
         self.last: Array | float = mask.steady_odds
         self.ratios = self.forward = np.zeros((0, len(mask.front.centres)))
 
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
-        if observed is not None:
+    def __call__(self, observed: Observation, final: bool) -> Array:
+        if len(observed.log_mel):
             log_power = self.mask.front.exponent * observed.log_mel
             ratios = self.mask.likelihood_ratio(log_power - self.noise(log_power), self.smoother)
             self.ratios = np.concatenate([self.ratios, ratios])

@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import numpy as np
-
-from kaldi_mf.arrays import Array, Product
+from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import BandMap
 from kaldi_mf.engine.base import Runtime
 from kaldi_mf.engine.names import check_keep, load_network, pinned
@@ -15,21 +13,6 @@ from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.masks.base import TrainedEstimator
 from kaldi_mf.options import option
-
-
-class NeuralStream:
-    """One recording's masks."""
-
-    def __init__(self, network: GainRun, product: Product) -> None:
-        self.network = network
-        self.product = product
-
-    def __call__(self, observed: Observation | None, final: bool) -> Array:
-        """Takes the next frames, if there are any, and returns the mask rows that are ready."""
-        bands = self.network.bands
-        fresh = None if observed is None else bands.log_bands(observed, self.product)
-        log_bands, gains = self.network(fresh, final)
-        return bands.mask(log_bands, gains.power, self.product)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +59,7 @@ class NeuralMask(TrainedEstimator):
         runtime = self.runtime(online)
         bands = self.band_map(from_audio, online)
         strength = runtime.gentle_strength if self.strength is None else self.strength
-        return GainRun(runtime.start(bands, self.keep, strength), runtime.spec, bands)
+        return GainRun(runtime, bands, self.keep, strength)
 
     def windowing(self) -> tuple[int, int]:
         """The offline network's stride and reach."""
@@ -85,10 +68,5 @@ class NeuralMask(TrainedEstimator):
 
     def __call__(self, observed: Observation) -> Array:
         network = self.start(from_audio=observed.power is not None, online=False)
-        return NeuralStream(network, np.matmul)(observed, final=True)
-
-    def stream(self, from_audio: bool) -> NeuralStream:
-        """With the low-latency network."""
-        from kaldi_mf.maths.rows import row_product
-
-        return NeuralStream(self.start(from_audio, online=True), row_product)
+        log_bands, gains = network(network.bands.log_bands(observed), final=True)
+        return network.bands.mask(log_bands, gains.power)

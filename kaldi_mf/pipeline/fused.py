@@ -1,6 +1,7 @@
-"""OnlineRun for the usual stream: audio, the network, and its gains as they are.
+"""Compiled forms of the steps that follow a network, for the few frames of a stream's chunk.
 
-Three compiled loops stand in for some seventy calls of numpy. Import this late, as it loads numba.
+With the compiled analysis, they stand in for some seventy calls of numpy, which would make a stream
+a third slower. Import this late, as it loads numba.
 """
 
 import numpy as np
@@ -8,8 +9,6 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import DEEPEST_BAND
 from kaldi_mf.frontend.analysis import Observation
-from kaldi_mf.frontend.live import log_filtered
-from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.maths.compiled import kernel
 from kaldi_mf.maths.rows import dot
 from kaldi_mf.pipeline.stages import Pipeline
@@ -18,7 +17,7 @@ from kaldi_mf.result import Result
 
 
 @kernel
-def _mask(log_bands: Array, gains: Array, starts: Array, weights: Array) -> Array:
+def band_mask(log_bands: Array, gains: Array, starts: Array, weights: Array) -> Array:
     """BandMap.mask, with a Banded matrix: from frames × bands to frames × channels."""
     frames, bands = gains.shape
     mask = np.empty((frames, len(starts)), np.float32)
@@ -65,43 +64,11 @@ def _restored(
     return log_mel, log_energy
 
 
-def is_fusible(pipeline: Pipeline, method: str) -> bool:
-    """Whether the network's gains are all that happens, with the reconstruction of that name."""
-    return pipeline.gains_alone and method == "ratio" and isinstance(pipeline.estimator, NeuralMask)
-
-
-class FusedRun:
-    """One recording. It holds each frame back until its gains are ready."""
-
-    def __init__(self, pipeline: Pipeline) -> None:
-        estimator = pipeline.estimator
-        ratio = pipeline.reconstructions["ratio"]
-        assert isinstance(estimator, NeuralMask) and isinstance(ratio, Ratio)
-        self.network = estimator.start(from_audio=True, online=True)
-        self.to_bands, self.to_channels = self.network.bands.banded
-        self.floors = ratio.ratio_floor, ratio.ratio_zero
-        self.energy = pipeline.energy
-        self.log_mel = np.zeros((0, len(pipeline.front.centres)), np.float32)
-        self.log_energy = np.zeros(0, np.float32)
-
-    def __call__(self, observed: Observation | None, final: bool) -> Result:
-        """Takes the next frames, if there are any, and returns those that are ready."""
-        noisy = self.log_mel
-        noisy_energy = self.log_energy
-        fresh_bands = None
-        if observed is not None:
-            assert observed.power is not None and observed.log_energy is not None
-            noisy = np.concatenate([noisy, observed.log_mel])
-            noisy_energy = np.concatenate([noisy_energy, observed.log_energy])
-            fresh_bands = log_filtered(observed.power, *self.to_bands)
-        log_bands, gains = self.network(fresh_bands, final)
-        mask = _mask(log_bands, gains.power, *self.to_channels)
-        log_mel, log_energy = _restored(
-            noisy, noisy_energy, mask, *self.floors, self.energy.exponent, self.energy.log_weights
-        )
-        ready = len(mask)
-        self.log_mel = noisy[ready:]
-        self.log_energy = noisy_energy[ready:]
-        return Result(
-            noisy[:ready], log_mel, mask, noisy_energy[:ready], log_energy, None, gains.power
-        )
+def restored(pipeline: Pipeline, observed: Observation, mask: Array) -> Result:
+    """Pipeline.apply, where the network's gains are all that happens and the energy is known."""
+    ratio, energy = pipeline.reconstructions["ratio"], pipeline.energy
+    assert isinstance(ratio, Ratio) and observed.log_energy is not None
+    noisy = observed.log_mel, observed.log_energy
+    floors = ratio.ratio_floor, ratio.ratio_zero
+    log_mel, log_energy = _restored(*noisy, mask, *floors, energy.exponent, energy.log_weights)
+    return Result(observed.log_mel, log_mel, mask, observed.log_energy, log_energy)

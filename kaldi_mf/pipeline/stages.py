@@ -28,12 +28,12 @@ class Pipeline:
     """Holds settings and models only, so threads may share it. pipeline.run drives it."""
 
     def __init__(self, settings: Settings) -> None:
-        self._product: Product = np.matmul
+        self.product: Product = np.matmul
         if settings.online:
             from kaldi_mf.maths.rows import row_product
 
             check_streamable(settings)
-            self._product = row_product
+            self.product = row_product
         self.settings = settings
         self.front = FrontEnd(settings.front)
         self.output = Output(settings.kind, settings.front.num_mel_bins, settings.output)
@@ -113,7 +113,7 @@ class Pipeline:
 
     def features(self, result: Result) -> Array:
         """Frames × `output.dim`."""
-        features = self.output(result.log_mel, result.log_energy, self._product)
+        features = self.output(result.log_mel, result.log_energy, self.product)
         if self.settings.output.subtract_mean and len(features):
             features = features - features.mean(axis=0, dtype=float).astype(np.float32)
         return features

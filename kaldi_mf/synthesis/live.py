@@ -1,18 +1,23 @@
-"""One channel that is still arriving, on its way to features, audio or both."""
+"""Channels that are still arriving, on their way to features, audio or both."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from kaldi_mf.arrays import Array
-from kaldi_mf.engine.run import GainRun
+from kaldi_mf.arrays import Array, unstacked
+from kaldi_mf.engine.run import GainRun, ready_gains
 from kaldi_mf.engine.spec import output_name
 from kaldi_mf.frontend import framing
-from kaldi_mf.pipeline.online import PIECE_FRAMES, start_run
+from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun, ready_results
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.synthesis.channel import ArrivingChannel
 from kaldi_mf.synthesis.synthesiser import Synthesiser, direct_network, gains_of
+
+_GROUP_CHANNELS = 96  # Stepped together. With a bound, many channels need no more memory than few.
 
 
 def _taken(pieces: list[Array]) -> Array:
@@ -32,24 +37,29 @@ class LiveChannel(ABC):
         self.analysed = 0  # Frames.
         self.audio = [np.zeros(0, np.float32)]
 
+    @classmethod
     @abstractmethod
-    def step(self, frames: range | None) -> None:
-        """Takes the next frames, or None at the end."""
+    def step(
+        cls, channels: Sequence[Self], power: Array, energy: Array, counts: list[int], final: bool
+    ) -> None:
+        """Takes the spectra of some channels with one pipeline, end to end, and their counts."""
 
-    def accept(self, chunk: Array) -> None:
-        """The next samples."""
+    def append(self, chunk: Array) -> None:
+        """Stores the next samples. `advance` works on them."""
         needed = self.source.first_needed(self.analysed)
         if self.synthesiser:
             needed = min(needed, max(0, self.synthesiser.filter.position))
         self.source.append(chunk, keep_from=needed)
-        options = self.pipeline.front.options
-        first_end = framing.first_sample(0, options) + options.window_size
-        self._advance(1 + (self.source.length - first_end) // options.window_shift)
+
+    def accept(self, chunk: Array) -> None:
+        """Stores the next samples, and works on them."""
+        self.append(chunk)
+        advance([self])
 
     def finish(self) -> None:
         """Makes the last frames ready. Call it once."""
-        self._advance(self.source.frames)
-        self.step(None)
+        advance([self])
+        _step([self], [range(self.analysed, self.source.frames)], final=True)
         if self.synthesiser:
             self.audio.append(self.synthesiser.finish())
 
@@ -57,11 +67,35 @@ class LiveChannel(ABC):
         """The enhanced samples that became ready since the last call."""
         return _taken(self.audio)
 
-    def _advance(self, stop: int) -> None:
-        while self.analysed < stop:
-            frames = range(self.analysed, min(stop, self.analysed + PIECE_FRAMES))
-            self.step(frames)
-            self.analysed = frames.stop
+    def next_frames(self) -> range:
+        """Of those whose samples have all come."""
+        options = self.pipeline.front.options
+        first_end = framing.first_sample(0, options) + options.window_size
+        whole = 1 + (self.source.length - first_end) // options.window_shift
+        return range(self.analysed, min(whole, self.analysed + PIECE_FRAMES))
+
+
+def _step(channels: Sequence[LiveChannel], frames: Sequence[range], final: bool) -> None:
+    front = channels[0].pipeline.front
+    pairs = list(zip(channels, frames, strict=True))
+    power, energy = np.zeros((0, len(front.filters)), np.float32), np.zeros(0, np.float32)
+    if spans := [(channel.source.span(own), own.start) for channel, own in pairs if own]:
+        power, energy = front.live.spectrum(spans)
+    channels[0].step(channels, power, energy, [*map(len, frames)], final)
+    for channel, own in pairs:
+        channel.analysed += len(own)
+
+
+def advance(channels: Iterable[LiveChannel]) -> None:
+    """Works on all that they have stored. Each gets exactly what it would get alone."""
+    alike = defaultdict(list)
+    for channel in channels:
+        alike[type(channel), channel.pipeline].append(channel)
+    for group in alike.values():
+        for start in range(0, len(group), _GROUP_CHANNELS):
+            some = group[start : start + _GROUP_CHANNELS]
+            while due := {channel: frames for channel in some if (frames := channel.next_frames())}:
+                _step([*due], [*due.values()], final=False)
 
 
 class PipelineChannel(LiveChannel):
@@ -69,23 +103,32 @@ class PipelineChannel(LiveChannel):
 
     def __init__(self, pipeline: Pipeline, *, features: bool, audio: bool) -> None:
         super().__init__(pipeline, audio)
-        plan = Plan(pipeline.method, estimates_mask=True)
-        self.run = start_run(pipeline, from_audio=True, plan=plan)
+        self.run = OnlineRun(pipeline, True, Plan(pipeline.method, estimates_mask=True))
         self.keeps_features = features
         self.features = [np.zeros((0, pipeline.output.dim), np.float32)]
         self.masks = [np.zeros((0, len(pipeline.front.centres)), np.float32)]
 
-    def step(self, frames: range | None) -> None:
-        """Takes the next frames, or None at the end."""
-        observed = self.source.observe(frames, online=True) if frames else None
-        result = self.run(observed, frames is None)
-        if not len(result.log_mel) or result.mask is None:
-            return
-        if self.synthesiser:
-            self.audio.append(self.synthesiser.add_gains(gains_of(result, self.pipeline.front)))
-        if self.keeps_features:
-            self.features.append(self.pipeline.features(result))
-            self.masks.append(result.mask)
+    @classmethod
+    def step(
+        cls, channels: Sequence[Self], power: Array, energy: Array, counts: list[int], final: bool
+    ) -> None:
+        """Takes the spectra of some channels with one pipeline, end to end, and their counts."""
+        pipeline = channels[0].pipeline
+        observed = pipeline.front.live.observed(power, energy)
+        runs = [channel.run for channel in channels]
+        result, ready, gains = ready_results(runs, observed, counts, final)
+        assert result.mask is not None
+        features, masks = unstacked(pipeline.features(result), ready), unstacked(result.mask, ready)
+        for channel, own_features, mask in zip(channels, features, masks, strict=True):
+            if channel.keeps_features and len(mask):
+                channel.features.append(own_features)
+                channel.masks.append(mask)
+        if any(channel.synthesiser for channel in channels):
+            if gains is None or not direct_network(pipeline):
+                gains = gains_of(result, pipeline)
+            for channel, own_gains in zip(channels, unstacked(gains, ready), strict=True):
+                if channel.synthesiser and len(own_gains):
+                    channel.audio.append(channel.synthesiser.add_gains(own_gains))
 
     def take(self) -> tuple[Array, Array]:
         """The features and the mask of the frames that became ready since the last call."""
@@ -119,20 +162,23 @@ class NetworkChannel(LiveChannel):
         if not self.at_full_strength and output_name("speech", self.mask.keep) not in outputs:
             self.at_full_strength = replace(self.mask, strength=1.0).start(True, online=True)
 
-    def step(self, frames: range | None) -> None:
-        """Takes the next frames, or None at the end."""
-        log_bands = None
-        if frames:
-            span, (to_bands, _) = self.source.span(frames), self.network.bands.banded
-            log_bands = self.pipeline.front.live.log_bands(span, frames.start, to_bands)
-        _, (gains, speech) = self.network(log_bands, frames is None)
-        if self.at_full_strength:
-            ready, full = self.at_full_strength(log_bands, frames is None)
-            speech = _kept_share(ready, full.power)
-        if speech is not None and len(speech):
-            self.speech_probability = float(speech.max())
-        if self.synthesiser and len(gains):
-            self.audio.append(self.synthesiser.add_gains(gains))
+    @classmethod
+    def step(
+        cls, channels: Sequence[Self], power: Array, energy: Array, counts: list[int], final: bool
+    ) -> None:
+        """Takes the spectra of some channels with one pipeline, end to end, and their counts."""
+        networks = [channel.network for channel in channels]
+        to_bands, _ = networks[0].bands.banded
+        fresh = unstacked(channels[0].pipeline.front.live.log_bands(power, to_bands), counts)
+        ready = ready_gains(networks, fresh, final)
+        for channel, log_bands, (_, (gains, speech)) in zip(channels, fresh, ready, strict=True):
+            if channel.at_full_strength:
+                judged, full = channel.at_full_strength(log_bands, final)
+                speech = _kept_share(judged, full.power)
+            if speech is not None and len(speech):
+                channel.speech_probability = float(speech.max())
+            if channel.synthesiser and len(gains):
+                channel.audio.append(channel.synthesiser.add_gains(gains))
 
 
 def audio_channel(pipeline: Pipeline) -> LiveChannel:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import bin_frequencies, to_mel
 from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.pipeline.stages import Pipeline
@@ -20,11 +19,9 @@ def direct_network(pipeline: Pipeline) -> NeuralMask | None:
     return mask if direct and isinstance(mask, NeuralMask) else None
 
 
-def gains_of(result: Result, front: FrontEnd) -> Array:
-    """On power: the network's where they alone apply, or else the change in the log-Mel."""
-    if result.band_gains is not None:
-        return result.band_gains
-    return np.exp(front.exponent * (result.log_mel - result.noisy))
+def gains_of(result: Result, pipeline: Pipeline) -> Array:
+    """On power, frames × channels: the change in the log-Mel."""
+    return np.exp(pipeline.front.exponent * (result.log_mel - result.noisy))
 
 
 class _Interpolation:

@@ -11,8 +11,7 @@ from support import noisy_speech, write_wav
 from kaldi_mf import Extractor, MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.pipeline.fused import FusedRun
-from kaldi_mf.pipeline.online import OnlineRun, start_run
+from kaldi_mf.pipeline.online import OnlineRun, ready_results
 from kaldi_mf.pipeline.stages import Plan
 
 AUDIO = noisy_speech()
@@ -149,9 +148,10 @@ def test_the_fused_run_is_the_plain_one(options, unrounded):
     pipeline = Extractor(online=True, mask_model=unrounded[1], **options)._pipeline
     observed = pipeline.front.observe(AUDIO)
     plan = Plan("ratio", estimates_mask=True)
-    fused = start_run(pipeline, True, plan)
-    assert isinstance(fused, FusedRun)
-    found = vars(fused(observed, True))
-    for name, expected in vars(OnlineRun(pipeline, True, plan)(observed, True)).items():
+    run = OnlineRun(pipeline, True, plan)
+    assert run.is_fused
+    found, _, gains = ready_results([run], observed, [len(observed.log_mel)], final=True)
+    mask = run.network.bands.mask(run.network.bands.log_bands(observed), gains)
+    for name, expected in vars(pipeline.apply(observed, mask, plan)).items():
         if expected is not None:
-            np.testing.assert_allclose(found[name], expected, atol=1e-3, err_msg=name)
+            np.testing.assert_allclose(vars(found)[name], expected, atol=1e-3, err_msg=name)

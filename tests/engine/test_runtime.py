@@ -52,7 +52,7 @@ def test_a_recurrent_stream_does_not_depend_on_its_chunks(unrounded, cuts, pickl
     run = engine_run(model, 0.7, "nearest")
     parts = [run(chunk, final=False)[1].power for chunk in np.split(LOG_BANDS, sorted(cuts))]
     run = pickle.loads(pickle.dumps(run)) if pickled else run
-    found = np.vstack([*parts, run(None, final=True)[1].power])
+    found = np.vstack([*parts, run(LOG_BANDS[:0], final=True)[1].power])
     np.testing.assert_allclose(found, engine_gains(model, 0.7, "nearest"), atol=1e-5)
 
 

@@ -29,7 +29,7 @@ def test_the_runtime_rounds_as_pytorch_does():
     # Rounding would magnify any dependence on the chunks, so there must be none.
     run = engine_run(model, 0.7, "nearest")
     parts = [run(frame[None], final=False)[1].power for frame in LOG_BANDS]
-    chunked = np.vstack([*parts, run(None, final=True)[1].power])
+    chunked = np.vstack([*parts, run(LOG_BANDS[:0], final=True)[1].power])
     np.testing.assert_array_equal(chunked, engine_gains(model, 0.7, "nearest"))
 
 

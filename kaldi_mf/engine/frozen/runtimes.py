@@ -1,6 +1,7 @@
 """Files of versions 1 and 2, behind the engine's interface."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from kaldi_mf.engine.bands import BandMap
 from kaldi_mf.engine.base import Gains, Stepper
 from kaldi_mf.engine.frozen.v1_inputs import BANDS, NetworkInput
 from kaldi_mf.engine.frozen.v1_layers import NetworkRun, load_weights
-from kaldi_mf.engine.graph import BoundGraph, Graph
+from kaldi_mf.engine.graph import Graph
 from kaldi_mf.engine.names import model_kind
 from kaldi_mf.engine.spec import Bands, Spec
 from kaldi_mf.store import StoredModel
@@ -23,13 +24,21 @@ def frozen_spec(online: bool, lookahead: int = 0) -> Spec:
 
 
 class _V1Stepper:
-    def __init__(self, runtime: "V1Runtime", detail: Array, strength: float) -> None:
-        self.inputs = NetworkInput(detail, runtime.spec.online)
-        self.layers = NetworkRun(runtime.weights, runtime.spec.online)
-        self.strength = strength
+    def __init__(self, runtime: "V1Runtime", detail: Array) -> None:
+        self.runtime = runtime
+        self.detail = detail
 
-    def __call__(self, log_bands: Array, final: bool) -> Gains:
-        return Gains(self.layers(*self.inputs(log_bands), final) ** self.strength)
+    def first_state(self) -> tuple[NetworkInput, NetworkRun]:
+        online = self.runtime.spec.online
+        return NetworkInput(self.detail, online), NetworkRun(self.runtime.weights, online)
+
+    def __call__(
+        self, states: Sequence[Any], log_bands: Array, strengths: Sequence[float], final: bool
+    ) -> list[Gains]:
+        return [
+            Gains(layers(*inputs(frames), final) ** strength)
+            for (inputs, layers), frames, strength in zip(states, log_bands, strengths, strict=True)
+        ]
 
 
 class V1Runtime:
@@ -42,21 +51,30 @@ class V1Runtime:
         self.weights = load_weights(model)
         self.spec = frozen_spec(model.kind == model_kind(online=True))
 
-    def start(self, bands: BandMap, keep: str, strength: float) -> Stepper:
-        """For one recording."""
-        return _V1Stepper(self, bands.detail, strength)
+    def stepper(self, bands: BandMap, keep: str, gentle: bool) -> Stepper:
+        """It serves any strength."""
+        return _V1Stepper(self, bands.detail)
 
 
 class _V2Stepper:
-    def __init__(self, graph: BoundGraph, bands: BandMap, strength: float) -> None:
-        self.bands = bands
+    def __init__(self, graph: Graph, bands: BandMap, gentle: bool) -> None:
         self.graph = graph
-        self.strength = strength
+        self.bands = bands
+        self.gentle = gentle
 
-    def __call__(self, log_bands: Array, final: bool) -> Gains:
-        if "strength" in self.graph.settings:
-            self.graph.settings["strength"][0] = self.strength
-        return Gains(self.graph(self.bands.network_input(log_bands))["gains"].copy())
+    def first_state(self) -> Array:
+        return self.graph.first_state.copy()
+
+    def _alone(self, state: Array, log_bands: Array, strength: float) -> Gains:
+        inputs = {"log_bands": self.bands.network_input(log_bands), "detail": self.bands.detail}
+        if self.gentle:
+            inputs["strength"] = np.array([strength])
+        return Gains(self.graph([state], **inputs)["gains"])
+
+    def __call__(
+        self, states: Sequence[Array], log_bands: Array, strengths: Sequence[float], final: bool
+    ) -> list[Gains]:
+        return [*map(self._alone, states, log_bands, strengths)]
 
 
 class V2Runtime:
@@ -71,14 +89,9 @@ class V2Runtime:
         self.spec = frozen_spec(online, lookahead=4 if online else 0)
         self.graphs: dict[str, Graph] = {}
 
-    def start(self, bands: BandMap, keep: str, strength: float) -> Stepper:
-        """For one recording."""
-        member = "full_graph" if strength == 1 else "graph"
+    def stepper(self, bands: BandMap, keep: str, gentle: bool) -> Stepper:
+        """Unless it is `gentle`, it serves only strength 1."""
+        member = "graph" if gentle else "full_graph"
         if member not in self.graphs:
-            self.graphs[member] = Graph(self.model, [member])
-        settings = {"detail": bands.detail}
-        if strength != 1:
-            settings["strength"] = np.zeros(1, np.float32)
-        return _V2Stepper(
-            BoundGraph(self.graphs[member], settings, {"gains": BANDS}), bands, strength
-        )
+            self.graphs[member] = Graph(self.model, [member], {"gains": BANDS})
+        return _V2Stepper(self.graphs[member], bands, gentle)
