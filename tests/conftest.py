@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from support import ROOT, TOY, noisy_speech, optional, read_ark, toy_speech, write_wav
+from support import DATA, ROOT, TOY, noisy_speech, optional, read_ark, toy_speech, write_wav
 
 settings.register_profile(
     "quick",
@@ -56,20 +56,9 @@ def kaldi():
 
 
 @pytest.fixture(scope="session")
-def unrounded(tmp_path_factory):
-    """Files of a small network with graphs in float32, offline and online."""
-    storing = optional("kaldi_mf.nets.storing")
-    from networks import FRONT, small_network
-
-    folder = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share them: an export is slow.
-        folder = folder.parent
-    paths = [folder / "unrounded.npz", folder / "unrounded-online.npz"]
-    for online, path in enumerate(paths):
-        if not path.exists():
-            model = storing.to_stored(small_network(bool(online)), FRONT.options)
-            model.made_portable().save(str(path))
-    return paths
+def unrounded():
+    """Files of networks.small_network with graphs in float32, offline and online."""
+    return [DATA / "stored/3/neural.npz", DATA / "stored/3/neural-online.npz"]
 
 
 @pytest.fixture
@@ -84,7 +73,7 @@ def hasty_training(monkeypatch):
 
 @pytest.fixture
 def no_graphs(monkeypatch):
-    """For tests that read only a trained network's weights, since an export takes 15 s."""
+    """For tests that read only a trained network's weights, since an export is slow."""
     monkeypatch.setattr(optional("kaldi_mf.nets.export"), "stored_graphs", lambda network: {})
 
 

@@ -33,7 +33,7 @@ WAYS_IN = {
     "Extractor().stream().accept_waveform(audio)'",
     "lhotse": f"python -c '{AUDIO}; from kaldi_mf.lhotse import MfFbank;"
     "MfFbank().extract(audio / 999, 16000)'",
-    "onnx": "mf-export-onnx --mask-model=fast --online --input=fbank out.onnx && "
+    "onnx": f"mf-export-onnx --mask-model={DATA}/stored/3/neural.npz --input=fbank out.onnx && "
     "python -c 'import kaldi_mf, onnxruntime'",
 }
 EXTRAS = {"lhotse": "lhotse", "onnx": "onnx"}

@@ -8,18 +8,15 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.store import BUILT_IN, StoredModel, load_model
 
-DEFAULT = "0.2"
-_DEFAULT_FOR_NEAREST = "0.3"
+DEFAULT = "0.3"
 # Each is named for the release that brought it, and never changes after that release.
 _RELEASED = ("0.1", "0.2", "fast-0.2", "0.3")
 _NEWEST = {"": DEFAULT, "fast": "fast-0.2"}
 BUILT_IN_NETWORKS = (*_RELEASED, "fast")
 
 
-def pinned(name: str, keep: str = "all") -> str:
+def pinned(name: str) -> str:
     """A value of --mask-model that will mean the same in every later release."""
-    if not name and keep == "nearest":
-        return _DEFAULT_FOR_NEAREST
     return _NEWEST.get(name, name)
 
 

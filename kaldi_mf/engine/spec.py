@@ -65,6 +65,8 @@ def at_strength(outputs: Mapping[str, Any], keep: str, strength: Any) -> Any:
 
 
 def outputs_for(offered: Container[str], keep: str, gentle: bool) -> list[str]:
-    """Those of the `offered` outputs that one run uses. Strength 1 needs no `gentle` one."""
-    names = ("full", "gentle", "speech") if gentle else ("full", "speech")
+    """Those of the `offered` outputs that one run uses. One that stays at strength 1 is spared
+    the `gentle` gains, and the probability of speech, which only a Filter reports.
+    """
+    names = ("full", "gentle", "speech") if gentle else ("full",)
     return [output for name in names if (output := output_name(name, keep)) in offered]

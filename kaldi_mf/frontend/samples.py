@@ -41,7 +41,7 @@ class Samples:
         return self.values.shape
 
     def __getitem__(self, rows: slice) -> Array:
-        return self.values[rows].astype(np.float32) * np.float32(self.step)
+        return np.multiply(self.values[rows], self.step, dtype=np.float32)
 
     def precise(self, rows: slice) -> Array:
         """The same slice as float64, which holds any of the caller's numbers exactly."""
@@ -98,6 +98,8 @@ def _with_step(array: Array, scale: Scale) -> tuple[Array, float]:
 
 
 def _scale_advice(array: Array, scale: Scale, may_be_faint: bool) -> str | None:
+    if array.dtype == np.int16:  # It is finite and has one scale, which spares each chunk a look.
+        return None
     peak = checked_peak(array)
     if scale == "kaldi":
         # Decoding or resampling may carry audio in ±1 a little past its bounds.

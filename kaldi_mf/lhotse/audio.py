@@ -92,7 +92,7 @@ def enhance(
         given = {
             "strength": strength,
             "keep": keep,
-            "mask_model": pinned(os.fspath(mask_model or ""), keep),
+            "mask_model": pinned(os.fspath(mask_model or "")),
         }
         settings = checked_values(given, ALL_OPTIONS)
     if isinstance(manifest, Recording):

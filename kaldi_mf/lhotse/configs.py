@@ -60,7 +60,7 @@ class Methods:
         # YAML has no paths.
         self.mask_model, self.prior = (p and str(p) for p in (self.mask_model, self.prior))
         if self.mask == "neural":  # Pinned, so that a stored config outlives the default.
-            self.mask_model = pinned(self.mask_model or "", self.keep)
+            self.mask_model = pinned(self.mask_model or "")
         super().__post_init__()  # type: ignore[misc]
 
     @classmethod

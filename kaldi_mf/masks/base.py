@@ -66,7 +66,7 @@ class TrainedEstimator(Estimator):
     """A mask that has a model file."""
 
     mask_model: str = option(
-        "", "File from mf-adapt or mf-train-mask, or a built-in: 0.2 (default), 0.3, fast or 0.1"
+        "", "File from mf-adapt or mf-train-mask, or a built-in: 0.3 (default), fast, 0.2 or 0.1"
     )
 
     @property

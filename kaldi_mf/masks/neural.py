@@ -6,7 +6,7 @@ from typing import ClassVar
 from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import BandMap
 from kaldi_mf.engine.base import Runtime
-from kaldi_mf.engine.names import check_keep, load_network, pinned
+from kaldi_mf.engine.names import check_keep, load_network
 from kaldi_mf.engine.run import GainRun
 from kaldi_mf.engine.runtime import open_runtime
 from kaldi_mf.engine.spec import KEEPS
@@ -41,8 +41,7 @@ class NeuralMask(TrainedEstimator):
     def runtime(self, online: bool) -> Runtime:
         """The model file, loaded once."""
         if online not in self._runtimes:
-            name = pinned(self.mask_model, self.keep)
-            runtime = open_runtime(load_network(name, self.front.options, online))
+            runtime = open_runtime(load_network(self.mask_model, self.front.options, online))
             check_keep(self.mask_model, self.keep, runtime.outputs)
             self._runtimes[online] = runtime
         return self._runtimes[online]

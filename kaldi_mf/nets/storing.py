@@ -1,12 +1,13 @@
 """Between a network in PyTorch and its model file."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import asdict
 
 import torch
 
 from kaldi_mf.engine.frozen.v1_layers import load_weights
-from kaldi_mf.engine.names import check_keep, load_network, model_kind, network_path, pinned
+from kaldi_mf.engine.names import check_keep, load_network, model_kind, network_path
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.nets.base import Arguments, Network
@@ -53,7 +54,7 @@ def starting_network(name: str, front: FrontOptions, online: bool) -> Network:
 
 def exportable_network(name: str, front: FrontOptions, online: bool, keep: str = "all") -> Network:
     """The network that --mask-model names, which must be in PyTorch from end to end."""
-    network = from_stored(load_network(pinned(name, keep), front, online), online)
+    network = from_stored(load_network(name, front, online), online)
     if isinstance(network, V1Network):
         raise MfError(f"{name} is a network of release 0.1, which only the extractors can run")
     check_keep(name, keep, network.outputs)
@@ -72,7 +73,10 @@ def to_stored(
         return StoredModel(kind, front, network.arrays())
     from kaldi_mf.nets.export import engine_outputs, stored_graphs
 
-    arrays = {name: weight.half().cpu().numpy() for name, weight in network.state_dict().items()}
+    rounded = {name: weight.half().cpu() for name, weight in network.state_dict().items()}
+    network = copy.deepcopy(network)
+    network.load_state_dict(rounded)  # So that the graphs hold the weights that are stored.
+    arrays = {name: weight.numpy() for name, weight in rounded.items()}
     arrays |= stored_graphs(network.quantised(calibration) if calibration else network)
     description = {
         "family": network.family,

@@ -78,10 +78,8 @@ class LiveChannel(ABC):
 def _step(channels: Sequence[LiveChannel], frames: Sequence[range], final: bool) -> None:
     front = channels[0].pipeline.front
     pairs = list(zip(channels, frames, strict=True))
-    power, energy = np.zeros((0, len(front.filters)), np.float32), np.zeros(0, np.float32)
-    if spans := [(channel.source.span(own), own.start) for channel, own in pairs if own]:
-        power, energy = front.live.spectrum(spans)
-    channels[0].step(channels, power, energy, [*map(len, frames)], final)
+    spans = [(channel.source.span(own), own.start) for channel, own in pairs if own]
+    channels[0].step(channels, *front.live.spectrum(spans), [*map(len, frames)], final)
     for channel, own in pairs:
         channel.analysed += len(own)
 

@@ -29,7 +29,7 @@ _FAR_VOICES = Casting(in_rooms=0, far_voices=1)
 _CLIPS = 0.05
 _JUDGED_BATCHES = 16
 _CHECKS = 4
-_SPARE_SECONDS = 12  # For the last step, the export, and Python's own start and exit.
+_SPARE_SECONDS = 12  # For the last step, and Python's own start and exit.
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -102,7 +102,7 @@ def _moved(network: Network, device: str) -> Network:
 
 
 def _rehearse_export(network: Network, batching: Batching, schedule: Schedule) -> None:
-    """A failure at the end would lose a long run."""
+    """A failure at the end would lose a long run. It also shows how long an export takes."""
     if schedule.steps > _SHORT_STEPS or (not schedule.steps and schedule.seconds > _SHORT_SECONDS):
         with torch.random.fork_rng([]):
             bands = 10 + torch.randn(1, FRAMES, network.spec.bands.count)
@@ -115,10 +115,12 @@ class Trainer:
     """Muon on the hidden matrices and Adam on the rest: about half the steps of Adam alone."""
 
     def __init__(self, network: Network, batching: Batching, schedule: Schedule) -> None:
+        before = time.monotonic()
         _rehearse_export(network, batching, schedule)
+        exports_seconds = 2 * (time.monotonic() - before)  # This one, and the real one.
         self.network = _moved(network, schedule.device)
         self.batching = batching
-        self.schedule = schedule
+        self.schedule = replace(schedule, seconds=schedule.seconds - exports_seconds)
         weights = dict(network.named_parameters())
         hidden = {name: part for name, part in weights.items() if _is_hidden_matrix(name, part)}
         rest = [part for name, part in weights.items() if name not in hidden]

@@ -139,6 +139,6 @@ def test_a_network_that_detects_speech_gives_the_probability(unrounded, keep):
 
     live = Filter(16000, strength=1, keep=keep, mask_model=unrounded[1])
     live.process(PCM)
-    run = engine_run(load_network(str(unrounded[1]), FRONT.options, online=True), 1, keep)
+    run = engine_run(load_network(str(unrounded[1]), FRONT.options, online=True), 0.5, keep)
     _, gains = run(BANDS.log_bands(FRONT.observe(PCM)), final=False)
     assert live.speech_probability == pytest.approx(gains.speech.max(), abs=1e-4)

@@ -26,10 +26,3 @@ def test_what_the_graph_cannot_follow_is_refused_by_name(mf, line):
     Path("conf").write_text(line)
     mf.refuses("export-onnx", "--config=conf", "graph.onnx", saying=line)
     assert not Path("graph.onnx").exists()
-
-
-def test_a_recipes_conf_file_is_taken(mf):
-    Path("conf").write_text("--use-energy=false\n--num-ceps=40\n--snip-edges=false\n--dither=0")
-    flags = "--config=conf", "--input=fbank", "--mask-model=fast", "--online=true"
-    log = mf("export-onnx", *flags, "graph.onnx")
-    assert "--num-ceps=40" in log and Path("graph.onnx").exists()

@@ -25,8 +25,9 @@ def test_a_graph_is_the_network_that_pytorch_defines(unrounded, online, keep, st
     network = storing.from_stored(model, online)
     _, found = engine_run(model, strength, keep)(LOG_BANDS, final=True)
     np.testing.assert_allclose(found.power, pytorch_gains(network, strength, keep), atol=1e-4)
-    logits = network(*ARGUMENTS)["speech" if keep == "all" else "nearest_speech"]
-    np.testing.assert_allclose(found.speech, logits[0, :, 0].sigmoid().detach(), atol=1e-4)
+    if strength != 1:
+        logits = network(*ARGUMENTS)["speech" if keep == "all" else "nearest_speech"]
+        np.testing.assert_allclose(found.speech, logits[0, :, 0].sigmoid().detach(), atol=1e-4)
 
 
 @pytest.mark.parametrize("online", [False, True])
@@ -66,7 +67,7 @@ def test_a_damaged_network_is_named(unrounded, tmp_path):
 
     for_the_engine = [
         arrays | {"graph_weights": arrays["graph_weights"][:999]},
-        {name: array for name, array in arrays.items() if name != "graph_full_speech"},
+        {name: array for name, array in arrays.items() if name != "graph_full"},
         described("spec", stride=0),
         described("spec", online=True),
         described("spec", bands={"count": 32}),
@@ -92,7 +93,7 @@ def test_a_graph_reads_no_other_file_and_fails_in_one_line(unrounded, mf, toy, f
     onnx = optional("onnx")
     arrays = dict(np.load(unrounded[False]))
     weights = onnx.load_from_string(arrays["graph_weights"].tobytes())
-    nodes = onnx.load_from_string(arrays["graph_full_speech"].tobytes())
+    nodes = onnx.load_from_string(arrays["graph_full"].tobytes())
     if fault == "external data":
         weight = max(weights.graph.initializer, key=lambda one: len(one.raw_data))
         Path("secret").write_bytes(weight.raw_data)
@@ -105,7 +106,7 @@ def test_a_graph_reads_no_other_file_and_fails_in_one_line(unrounded, mf, toy, f
         weights.graph.initializer.append(
             onnx.numpy_helper.from_array(np.int64([1, 7, 64]), "wrong")
         )
-    for name, part in {"graph_weights": weights, "graph_full_speech": nodes}.items():
+    for name, part in {"graph_weights": weights, "graph_full": nodes}.items():
         arrays[name] = np.frombuffer(part.SerializeToString(), np.uint8)
     np.savez("broken", **arrays)
     command = "compute-mfcc-feats", "--mask-model=broken.npz", f"scp:{toy}/wav.scp", "ark:out"

@@ -162,7 +162,7 @@ def test_the_training_loss_adapts_as_align_fmllr_does():
         np.testing.assert_allclose(chain(features), kaldis(features), atol=0.01)
 
 
-def test_mf_adapt_trains_through_a_speaker_adapted_model(mf, rng, hasty_training):
+def test_mf_adapt_trains_through_a_speaker_adapted_model(mf, rng, hasty_training, no_graphs):
     for folder in ("data", "noise"):
         Path(folder).mkdir()
     write_wav("noise/hiss.wav", rng.normal(0, 3000, 96000))

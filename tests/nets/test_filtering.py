@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import ROOT, noisy_speech, optional
+from support import DATA, ROOT, noisy_speech, optional
 
 from kaldi_mf import Extractor, Filter
 from kaldi_mf.cli import export_onnx
@@ -15,6 +15,7 @@ optional("onnxscript")
 onnxruntime = optional("onnxruntime")
 
 AUDIO = noisy_speech() / 32768
+NETWORK = DATA / "stored/3/neural-online.npz"
 
 
 def exported(folder, *flags):
@@ -24,12 +25,12 @@ def exported(folder, *flags):
 
 @pytest.fixture(scope="module")
 def live_graph(tmp_path_factory):
-    return exported(tmp_path_factory.mktemp("live"), "--online=true")
+    return exported(tmp_path_factory.mktemp("live"), "--online=true", f"--mask-model={NETWORK}")
 
 
 def filtered(audio, strength):
     """A graph's states start as a block of silence would leave Filter's."""
-    live = Filter(16000, strength=strength)
+    live = Filter(16000, strength=strength, mask_model=NETWORK)
     output = np.concatenate([live.process(np.pad(audio, (320, 0))), live.flush()])
     return output[320 + live.delay :]
 

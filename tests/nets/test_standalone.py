@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support import noisy_speech
@@ -11,7 +13,14 @@ def test_exported_graphs_give_the_packages_features(mf, unrounded, form, online)
 
     keep = "nearest" if form == "wav" else "all"
     flags = f"--input={form}", f"--online={online}", f"--keep={keep}", "--num-mel-bins=40"
-    mf("export-onnx", *flags, f"--mask-model={unrounded[online]}", "net.onnx")
+    # A recipe's conf file has options that do not concern the graph.
+    Path("conf").write_text("--use-energy=false\n--num-ceps=40\n--dither=0")
+    if form == "fbank":
+        flags += ("--snip-edges=false",)
+    log = mf(
+        "export-onnx", "--config=conf", *flags, f"--mask-model={unrounded[online]}", "net.onnx"
+    )
+    assert "--num-ceps=40" in log
     session = onnxruntime.InferenceSession("net.onnx")
     options = {"num_mel_bins": 40, "dither": 0}
     extractor = Extractor(

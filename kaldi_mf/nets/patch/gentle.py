@@ -37,7 +37,7 @@ def gentle_by_rule(reverberant: Tensor, power: Tensor, context: Context) -> Tens
     """
     amplitude = _KEPT_AMPLITUDE + (1 - _KEPT_AMPLITUDE) * torch.exp(reverberant / 2)
     margin = _NEEDLESS_ABOVE_DB - _snr_db(reverberant.exp(), power, context)
-    need = (margin / (_NEEDLESS_ABOVE_DB - _NEEDED_BELOW_DB)).clamp(0, 1)
+    need = (margin / (_NEEDLESS_ABOVE_DB - _NEEDED_BELOW_DB)).clamp(0.0, 1.0)
     return 2 * torch.log(amplitude) * need
 
 
@@ -70,8 +70,8 @@ class LearnedGentle(nn.Module):
 
     def forward(self, dry: Tensor, reverberant: Tensor, power: Tensor, context: Context) -> Tensor:
         """From two masks' logits to log gains. All are batch × steps × 2 frames × bands."""
-        logits = torch.cat([dry, reverberant], dim=2).clamp(-12, 12)
-        scene = _log_odds(logits, power, context).clamp(-8, 8) + 0 * logits
+        logits = torch.cat([dry, reverberant], dim=2).clamp(-12.0, 12.0)
+        scene = _log_odds(logits, power, context).clamp(-8.0, 8.0) + 0 * logits
         planes = to_patches(torch.cat([logits / 4, scene / 2], dim=2), _PATCHES)
         hidden = (self.hidden(planes.to(self.position.dtype)) + self.position).relu()
         choices = to_planes(self.output(hidden), dry.shape[3]).to(dry.dtype)

@@ -66,14 +66,14 @@ def network_inputs(pairs: Tensor, detail: Tensor, context: Context, online: bool
     lowest_speech = level.clamp(min=_QUIET_LEVEL) if online else level
     audible = torch.sigmoid(4 * (loudness - lowest_speech + _MUTED)) + 1e-4
     average, floor = _noise_floor(torch.maximum(smooth, level - _DEPTH), blank + audible, context)
-    snr = (relative + (level - floor)).clamp(-8, 12)
+    snr = (relative + (level - floor)).clamp(-8.0, 12.0)
 
     planes = [
         relative,
         torch.tanh(snr / 6),
         average - floor,
         blank + (loudness - level).clamp(min=-_DEPTH),
-        blank + (level - _USUAL_LEVEL).clamp(-14, 8) if online else blank,
+        blank + (level - _USUAL_LEVEL).clamp(-14.0, 8.0) if online else blank,
         blank + detail,
     ]
     scales = pairs.new_tensor([[scale] for scale, _ in _STANDARDISING])

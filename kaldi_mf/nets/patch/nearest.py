@@ -29,11 +29,11 @@ def _over_loudest_talker(dry_power: Tensor, level: Tensor, context: Context) -> 
     """
     bands = dry_power.mean(2, keepdim=True) + 1e-9
     loudness = torch.log(context.precise(bands).mean(3, keepdim=True)).to(bands.dtype)
-    absolute = (loudness + level - _USUAL_LEVEL).clamp(-20, 25)
+    absolute = (loudness + level - _USUAL_LEVEL).clamp(-20.0, 25.0)
     weights = torch.exp(context.precise(absolute)).to(bands.dtype)
     height = absolute - context.mean(absolute, weights, LONG_HALF_LIFE_STEPS)
     spectrum = torch.log(bands) + (height - loudness)
-    return torch.cat([spectrum, 0 * spectrum + height], dim=2).clamp(-14, 6) / 3 + 1.5
+    return torch.cat([spectrum, 0 * spectrum + height], dim=2).clamp(-14.0, 6.0) / 3 + 1.5
 
 
 class NearestTalker(nn.Module):
