@@ -12,6 +12,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # ruff: noqa: E402
 import importlib
 import logging
+import time
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,15 @@ settings.load_profile("quick")
 
 # Or pytest would listen to it, and each export would spend half its time on the messages.
 logging.getLogger("torch.__trace").addHandler = lambda handler: None
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: "slow" in item.keywords)
+
+
+def pytest_runtest_setup(item):
+    if "slow" in item.keywords and time.time() > float(os.environ.get("SLOW_TESTS_UNTIL", "inf")):
+        pytest.skip("this CPU is too slow to reach it by SLOW_TESTS_UNTIL")
 
 
 @pytest.fixture

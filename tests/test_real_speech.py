@@ -2,6 +2,7 @@
 
 import filecmp
 
+import pytest
 from support import ROOT, shell
 
 
@@ -16,6 +17,7 @@ def rates(shared, work, *methods, model="mfcc"):
     return [(float(row[header.index("noisy")]), float(row[header.index("clean")])) for row in rows]
 
 
+@pytest.mark.slow
 def test_the_methods_save_words(shared, tmp_path):
     methods = (
         "--reconstruct=none",

@@ -228,6 +228,7 @@ def test_a_mask_that_0_2_attached_is_read_and_dropped_when_stale(inputs):
 
 
 @pytest.mark.parametrize("online", ["false", "true"])
+@pytest.mark.slow
 def test_exported_graphs_keep_the_inputs_and_outputs_of_0_2(mf, online):
     optional("onnx")
     import onnxruntime

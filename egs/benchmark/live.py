@@ -14,13 +14,13 @@ from threading import Thread
 import numpy as np
 from in_process import recordings
 
-from kaldi_mf import Extractor
+from kaldi_mf import Extractor, Stream
 
 CHUNK_SAMPLES = 1600
 CHUNK_SECONDS = 0.1
 ROUNDS = 50
-LOADS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)  # Shares of the pace of one stream alone.
-MOST_DELAY = 0.5 * CHUNK_SECONDS
+LOADS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)  # Shares of the pace of full batches.
+MOST_DELAY_SECONDS = 0.02
 
 
 def feed(extractor: Extractor, chunks: np.ndarray) -> None:
@@ -61,19 +61,35 @@ def bytes_per_stream(extractor: Extractor, chunks: np.ndarray, count: int = 1000
 def serve(extractor: Extractor, chunks: np.ndarray, count: int) -> np.ndarray:
     """On one thread, `count` streams whose chunks arrive in real time, evenly spread.
 
-    Returns the seconds from each chunk's arrival to its features.
+    Each call takes all the chunks that are waiting. Returns the seconds from each chunk's arrival
+    to its features.
     """
     streams = [extractor.stream() for _ in range(count)]
-    delays = []
-    start = time.perf_counter()
-    for number in range(ROUNDS * count):
-        arrival = start + CHUNK_SECONDS * number / count
-        time.sleep(max(0, arrival - time.perf_counter()))
-        stream = streams[number % count]
-        stream.accept_waveform(chunks[(number // count + number % count) % len(chunks)])
-        stream.take()
-        delays.append(time.perf_counter() - arrival)
+    arrivals = time.perf_counter() + CHUNK_SECONDS * np.arange(ROUNDS * count) / count
+    delays: list[float] = []
+    while (done := len(delays)) < len(arrivals):
+        time.sleep(max(0, arrivals[done] - time.perf_counter()))
+        arrived = np.searchsorted(arrivals, time.perf_counter())
+        due = range(done, np.clip(arrived, done + 1, done + count))
+        waiting = {streams[n % count]: chunks[(n // count + n % count) % len(chunks)] for n in due}
+        Stream.accept_many(waiting)
+        for stream in waiting:
+            stream.take()
+        delays.extend(time.perf_counter() - arrivals[due])
     return np.array(delays)
+
+
+def seconds_per_round(extractor: Extractor, chunks: np.ndarray, count: int) -> float:
+    """Of CPU time, to give `count` streams a chunk each in one call."""
+    streams = [extractor.stream() for _ in range(count)]
+    times = []
+    for number in range(7):
+        start = time.process_time()
+        Stream.accept_many(dict(zip(streams, np.roll(chunks, number, axis=0), strict=False)))
+        for stream in streams:
+            stream.take()
+        times.append(time.process_time() - start)
+    return float(np.median(times))
 
 
 def main() -> None:
@@ -95,14 +111,17 @@ def main() -> None:
     _, threads, processes = np.median(rates / rates[:, :1], axis=0)
     print(f"Two threads do {threads:.2f} times the work of one, and two processes {processes:.2f}")
 
+    few, many = (seconds_per_round(extractor, chunks, count) for count in (100, 1000))
+    print(f"1000 streams in one call take {many / few:.1f} times as long as 100")
+
     for load in LOADS:
-        count = int(load * CHUNK_SECONDS * np.median(rates[:, 0]))
+        count = int(load * CHUNK_SECONDS * 100 / few)
         median, high = np.percentile(serve(extractor, chunks, count), [50, 99])
         print(
             f"{count} live streams on one core: a chunk's delay has a median of "
             f"{1000 * median:.1f} ms, and a 99th percentile of {1000 * high:.1f} ms"
         )
-        if high < MOST_DELAY:
+        if high < MOST_DELAY_SECONDS:
             break
 
 

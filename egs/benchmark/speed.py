@@ -22,7 +22,9 @@ MASKS = ("subtraction", "sigmoid", "chi2", "spp", "onset", "confidence", "bayes"
 FEATURES = {
     "none": "--reconstruct=none",
     "default": "",
+    "nearest": "--keep=nearest",
     "fast": "--mask-model=fast",
+    "network 0.2": "--mask-model=0.2",
     "network 0.1": "--mask-model=0.1",
     "online": "--online=true",
     **{f"{name} + mmse": f"--mask={name}" for name in MASKS},
@@ -59,6 +61,9 @@ def commands(script: Path, rate: int, models: list[Path], work: str) -> dict[str
     }
     found["stream"] = f"{loop} stream {rate} {script}"
     found["stream, fast"] = f"{loop} stream {rate} {script} fast"
+    found["many streams"] = f"{loop} many {rate} {script}"
+    found["Filter at 48 kHz"] = f"{loop} filter_48k {rate} {script}"
+    found["first chunk alone"] = f"{loop} first {rate} {script}"
     found["mf-enhance"] = f"mf-enhance scp:{script} {sink}"
     if models:
         measure(
@@ -98,14 +103,13 @@ def main() -> None:
         rows = [n for n in found if re.search(args.only, n) or n == "kaldi-native-fbank"]
         # Turn by turn, so that a machine whose speed drifts treats all alike.
         rounds = [{name: measure(found[name]) for name in rows} for _ in range(args.runs)]
-    print(
-        f"{seconds:.0f} s of audio\n\n| Path | × real time | CPU time / kaldi-native-fbank | MB |"
-    )
-    print("| --- | ---: | ---: | ---: |")
+    print(f"{seconds:.0f} s of audio\n\n| Path | CPU s | × real time | / kaldi-native-fbank | MB |")
+    print("| --- | ---: | ---: | ---: | ---: |")
     for name in rows:
         cpu = statistics.median(one[name][0] for one in rounds)
         ratio = statistics.median(one[name][0] / one[rows[0]][0] for one in rounds)
-        print(f"| {name} | {seconds / cpu:.0f} | {ratio:.2f} | {rounds[-1][name][1]:.0f} |")
+        megabytes = rounds[-1][name][1]
+        print(f"| {name} | {cpu:.1f} | {seconds / cpu:.0f} | {ratio:.2f} | {megabytes:.0f} |")
 
 
 if __name__ == "__main__":

@@ -27,20 +27,22 @@ stage() {
   network=$work/$1.npz
 }
 
-# through <name> <flags...>: the same, but through a recogniser as well.
-through() {
-  [ -f "$work/$1.npz" ] ||
-    python3 "$here/train_through.py" "${@:2}" "$work" "$network" "$work/$1.npz"
-  network=$work/$1.npz
+# further <script> <name> <flags...>: the same, by one of this folder's scripts.
+further() {
+  [ -f "$work/$2.npz" ] || python3 "$here/$1" "${@:3}" "$work" "$network" "$work/$2.npz"
+  network=$work/$2.npz
 }
 
 network=0.2
 stage offline1 --grow --steps=3000 --learning-rate=0.0015 --seed=19
-through offline2 --steps=1300 --learning-rate=0.001 --seed=21
+further train_through.py offline2 --steps=1300 --learning-rate=0.001 --seed=21
+further train_nearest.py offline3 --average-with=0.2 --steps=2500 --learning-rate=0.002 --seed=23
 cp "$network" "$work/neural-0.3.npz"
 
 network=0.2
 stage online1 --online --grow --steps=3000 --learning-rate=0.0015 --seed=20
-through online2 --online --steps=500 --learning-rate=0.0007 --seed=22
+further train_through.py online2 --online --steps=500 --learning-rate=0.0007 --seed=22
+further train_nearest.py online3 --online --average-with=0.2 --steps=1200 --learning-rate=0.002 \
+  --seed=24
 cp "$network" "$work/neural-online-0.3.npz"
 echo "Copy $work/neural-*.npz to kaldi_mf/models/"

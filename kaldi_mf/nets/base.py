@@ -97,12 +97,17 @@ class Network(nn.Module, ABC):
         history: History | None = None,
     ) -> Tensor:
         """Batch × frames × bands: of whole recordings, or with a `history` of a stream's chunk."""
-        gentle = isinstance(strength, Tensor) or strength != 1
+        # DistributedDataParallel wants a gradient for every weight, if only a zero.
+        learns = torch.is_grad_enabled() and next(self.parameters()).requires_grad
+        gentle = isinstance(strength, Tensor) or strength != 1 or learns
         wanted = [name for name in outputs_for(self.outputs, keep, gentle) if "speech" not in name]
         if history is None:
             return at_strength(self(log_bands, detail, wanted, lengths), keep, strength)
         outputs = self.estimate(log_bands, detail, self.context(log_bands, history), wanted)
         return at_strength(outputs, keep, strength)
+
+    def drop_all_but_gains(self, keep: str) -> None:
+        """Removes the layers that `log_gains` does not use for that choice of voices."""
 
     def make_causal(self) -> None:
         """Makes offline weights, just loaded into the online form, a better start for it."""

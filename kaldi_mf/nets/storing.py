@@ -53,11 +53,12 @@ def starting_network(name: str, front: FrontOptions, online: bool) -> Network:
 
 
 def exportable_network(name: str, front: FrontOptions, online: bool, keep: str = "all") -> Network:
-    """The network that --mask-model names, which must be in PyTorch from end to end."""
+    """The network that --mask-model names, with only its layers for gains, all in PyTorch."""
     network = from_stored(load_network(name, front, online), online)
     if isinstance(network, V1Network):
         raise MfError(f"{name} is a network of release 0.1, which only the extractors can run")
     check_keep(name, keep, network.outputs)
+    network.drop_all_but_gains(keep)
     return network
 
 

@@ -40,6 +40,7 @@ def decibels_apart(found, expected):
     return 10 * np.log10(np.var(found - expected) / np.var(AUDIO - expected))
 
 
+@pytest.mark.slow
 def test_rows_of_a_batch_stream_apart_in_chunks_of_any_blocks(live_graph):
     session = onnxruntime.InferenceSession(live_graph)
     sizes = {key: int(size) for key, size in session.get_modelmeta().custom_metadata_map.items()}
@@ -59,6 +60,7 @@ def test_rows_of_a_batch_stream_apart_in_chunks_of_any_blocks(live_graph):
     assert decibels_apart(full, filtered(AUDIO, 1)) < -30
 
 
+@pytest.mark.slow
 def test_the_javascript_example_gives_filters_samples(live_graph):
     probe = ["node", "-e", "require.resolve('onnxruntime-node')"]
     if not shutil.which("node"):
@@ -72,6 +74,7 @@ def test_the_javascript_example_gives_filters_samples(live_graph):
     assert decibels_apart(np.frombuffer(done.stdout, "<i2") / 32768, filtered(AUDIO, 0.5)) < -30
 
 
+@pytest.mark.slow
 def test_the_offline_graph_gives_the_packages_audio_at_any_length(unrounded, tmp_path):
     model = f"--mask-model={unrounded[False]}"
     graph = exported(tmp_path, model, "--keep=nearest", "--sample-frequency=22050")

@@ -18,6 +18,7 @@ from kaldi_mf.nets.patch.architecture import FAST, STANDARD
 storing = optional("kaldi_mf.nets.storing")
 
 
+@pytest.mark.slow
 def test_the_runtime_rounds_as_pytorch_does():
     network = small_network(online=True)
     model = storing.to_stored(network, FRONT.options, [ARGUMENTS])

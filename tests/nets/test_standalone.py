@@ -8,6 +8,7 @@ from kaldi_mf import Extractor
 
 
 @pytest.mark.parametrize(("form", "online"), [("wav", True), ("fbank", False)])
+@pytest.mark.slow
 def test_exported_graphs_give_the_packages_features(mf, unrounded, form, online):
     import onnxruntime
 

@@ -127,6 +127,14 @@ def test_kaldis_layouts_may_have_empty_filters_as_torchaudios_do(bins):
     assert float((noisy - found).mean()) == pytest.approx(float(usual), rel=0.15)
 
 
+@pytest.mark.parametrize("keep", ["all", "nearest"])
+@pytest.mark.parametrize("strength", [0.5, 1])
+def test_every_weight_gets_a_gradient_as_distributed_training_demands(keep, strength):
+    enhancer = Enhancer(keep=keep, strength=strength).requires_grad_()
+    enhancer(FBANK[None]).sum().backward()
+    assert not [name for name, weight in enhancer.named_parameters() if weight.grad is None]
+
+
 def test_it_is_frozen_until_asked_and_then_trains():
     enhancer, clean = Enhancer(), lhotse.Fbank().extract(toy_speech() / 32768, 16000)
     assert not enhancer(FBANK[None]).requires_grad
@@ -171,6 +179,7 @@ def test_chunks_with_a_state_give_what_the_whole_gives(unrounded):
         Enhancer().step(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("online", [False, True])
 def test_it_survives_torch_export_inside_a_model(unrounded, online):
     class Model(torch.nn.Module):
@@ -238,8 +247,7 @@ def test_new_configs_are_gentle_and_name_their_network(tmp_path):
     assert np.array_equal(features(mask="chi2"), features(mask="chi2", strength=1))
     ours.MfFbank().to_yaml(tmp_path / "new.yml")
     stored = lhotse.FeatureExtractor.from_yaml(tmp_path / "new.yml")
-    assert stored.config == ours.MfFbankConfig(mask_model="0.2")
-    assert ours.MfFbankConfig(keep="nearest").mask_model == "0.3"
+    assert stored.config == ours.MfFbankConfig(mask_model="0.3")
     assert np.array_equal(stored.extract(AUDIO / 32768, 16000), features())
 
 

@@ -150,6 +150,7 @@ def test_a_small_network_learns_from_a_teacher_as_well(mf, corpus, hasty_trainin
     mf.refuses(*command, "--teacher=network", "network", saying="both an input")
 
 
+@pytest.mark.slow
 def test_adaptation_through_the_model_helps(mf, alignments, hasty_training):
     # One synthetic voice teaches little about the other, so each "speaker" here has both.
     Path("data/utt2spk").write_text("".join(f"{key} {key[4]}\n" for key in alignments))
@@ -164,9 +165,9 @@ def test_adaptation_through_the_model_helps(mf, alignments, hasty_training):
 def test_adaptation_never_writes_a_worse_model(mf, corpus, hasty_training, no_graphs, monkeypatch):
     # A negative rate climbs the loss.
     monkeypatch.setattr("kaldi_mf.cli.adapt._RATE", -0.3)
-    log = mf("adapt", "--noise=noise", "--steps=4", "data", "adapted")
+    log = mf("adapt", "--noise=noise", "--steps=4", "--mask-model=fast", "data", "adapted")
     assert "did not help" in log
-    built_in = np.load(network_path("", online=False))
+    built_in = np.load(network_path("fast", online=False))
     assert np.array_equal(np.load("adapted")["output.weight"], built_in["output.weight"])
 
 

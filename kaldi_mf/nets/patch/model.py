@@ -95,10 +95,21 @@ class PatchNetwork(Network):
             outputs["nearest_dry"] = outputs["dry"].detach() + shares.of_speech
             outputs["nearest_full"] = outputs["full"] + shares.of_speech
             outputs["nearest_share"] = shares.of_mixture
-            outputs["nearest_speech"] = shares.speech
+            if "nearest_speech" in wanted:
+                outputs["nearest_speech"] = self.nearest.speech_output.logits(shares.values)
             if gentle:
                 outputs["nearest_gentle"] = outputs["gentle"] + shares.of_mixture
         return {name: outputs[name].flatten(1, 2) for name in wanted}
+
+    def drop_all_but_gains(self, keep: str) -> None:
+        """The speech detectors go, and unless it is kept, the nearest talker's layers."""
+        unused = ["speech_output", *(["nearest"] if keep == "all" else [])]
+        for name in filter(self._modules.__contains__, unused):
+            delattr(self, name)
+        if keep == "nearest":
+            del self.nearest.speech_output
+        kept = (name for name in self.outputs if "speech" not in name)
+        self.outputs = tuple(name for name in kept if keep != "all" or name not in _NEAREST)
 
     @torch.no_grad()
     def make_causal(self) -> None:

@@ -15,11 +15,11 @@ _USUAL_LEVEL = 13.0  # In nepers. It keeps the weights of the mean in range.
 
 
 class NearestShares(NamedTuple):
-    """Batch × steps × 2 frames × bands, or × 1."""
+    """The shares are batch × steps × 2 frames × bands."""
 
     of_speech: Tensor  # The log share of the dry speech that is the nearest talker's.
     of_mixture: Tensor  # The log share of the mixture that is not another voice.
-    speech: Tensor  # The logit of that talker's speaking.
+    values: Tensor  # The last layer's, for the speech detector.
 
 
 def _over_loudest_talker(dry_power: Tensor, level: Tensor, context: Context) -> Tensor:
@@ -54,4 +54,4 @@ class NearestTalker(nn.Module):
         values = values + self.embed(to_patches(planes, values.shape[2]).to(values.dtype))
         values = self.layers(values, context)
         of_speech, of_mixture = map(log_sigmoid, self.output.logits(values, snr))
-        return NearestShares(of_speech, of_mixture, self.speech_output.logits(values))
+        return NearestShares(of_speech, of_mixture, values)
