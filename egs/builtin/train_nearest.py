@@ -1,19 +1,11 @@
 #!/usr/bin/env python3
-"""Train the layers for --keep=nearest and the speech detectors, with the shared layers frozen.
-
-WORK is prepare.py's folder.
-"""
-
-import argparse
-import logging
-from pathlib import Path
+"""Train the layers for --keep=nearest and the speech detectors, with the others frozen."""
 
 import torch
+from further import stage_parser, start_stage
 
-from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.storing import starting_network, to_stored
-from kaldi_mf.training.data.corpus import read_corpus, read_noises
 from kaldi_mf.training.data.scenes import Casting
 from kaldi_mf.training.fit import Schedule
 from kaldi_mf.training.general import train_general
@@ -39,21 +31,10 @@ def averaged(network: PatchNetwork, ancestor: PatchNetwork) -> PatchNetwork:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--online", action="store_true")
+    parser = stage_parser(__doc__)
     parser.add_argument("--average-with", help="first, a network that NETWORK was trained from")
-    parser.add_argument("--steps", type=int, required=True)
-    parser.add_argument("--learning-rate", type=float, required=True)
-    parser.add_argument("--seed", type=int, required=True)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("network")
-    parser.add_argument("target", type=Path)
     args = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-
-    options = FrontOptions(seed=args.seed)
-    noises = read_noises(f"{args.work}/noise", 16000)
-    corpus = read_corpus(f"{args.work}/speech", noises, f"{args.work}/rooms", options)
+    options, corpus = start_stage(args)
     torch.manual_seed(args.seed)
     network = starting_network(args.network, options, args.online)
     if args.average_with:

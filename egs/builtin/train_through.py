@@ -2,24 +2,20 @@
 """Train a network further, through stand_in.py's recogniser as well as on its usual losses.
 
 A network that has no learned gentle gains gets them first, with its other layers frozen.
-WORK is prepare.py's folder. The recogniser is made once, and kept there.
+The recogniser is made once, and kept in WORK.
 """
 
-import argparse
-import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
+from further import stage_parser, start_stage
 from stand_in import StandIn
 
-from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.whisper import WhisperFrontEnd
 from kaldi_mf.nets.patch.architecture import Architecture
 from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.storing import starting_network, to_stored
-from kaldi_mf.training.data.corpus import read_corpus, read_noises
 from kaldi_mf.training.data.examples import FRAMES, Examples
 from kaldi_mf.training.data.scenes import Casting
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
@@ -42,20 +38,8 @@ def with_gentle_gains(start: PatchNetwork, task: Task) -> PatchNetwork:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--online", action="store_true")
-    parser.add_argument("--steps", type=int, required=True)
-    parser.add_argument("--learning-rate", type=float, required=True)
-    parser.add_argument("--seed", type=int, required=True)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("network")
-    parser.add_argument("target", type=Path)
-    args = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-
-    options = FrontOptions(seed=args.seed)
-    noises = read_noises(f"{args.work}/noise", 16000)
-    corpus = read_corpus(f"{args.work}/speech", noises, f"{args.work}/rooms", options)
+    args = stage_parser(__doc__).parse_args()
+    options, corpus = start_stage(args)
     speech, _ = corpus.split(np.random.default_rng(0))
     torch.manual_seed(0)
     recogniser, front = StandIn(), WhisperFrontEnd(80)

@@ -11,7 +11,7 @@ from kaldi_mf.errors import MfError
 from kaldi_mf.store import StoredModel
 
 BYTE_ZERO = 128  # The byte that stands for 0 in a quantised state.
-_ZEROS = {
+_ZEROS: dict[str, np.generic] = {
     "tensor(float)": np.float32(0),
     "tensor(double)": np.float64(0),
     "tensor(uint8)": np.uint8(BYTE_ZERO),

@@ -36,8 +36,11 @@ class _Stepper:
     ) -> list[Gains]:
         padded = self.bands.network_input(log_bands)
         outputs = self.graph(states, log_bands=padded, detail=self.bands.detail)
-        strength = np.array(strengths, np.float32)[:, None, None]
-        power = np.exp(at_strength(outputs, self.keep, strength))
+        if set(strengths) == {1}:
+            power = np.exp(outputs[output_name("full", self.keep)])
+        else:
+            strength = np.array(strengths, np.float32)[:, None, None]
+            power = np.exp(at_strength(outputs, self.keep, strength))
         logits = outputs.get(output_name("speech", self.keep))
         if logits is None:
             return [*map(Gains, power)]

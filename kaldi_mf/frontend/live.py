@@ -9,7 +9,6 @@ import numpy as np
 
 from kaldi_mf.arrays import EPSILON, Array, unstacked
 from kaldi_mf.frontend import framing
-from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.maths.banded import Banded
 from kaldi_mf.maths.compiled import kernel
@@ -86,10 +85,10 @@ class LiveAnalysis:
         self.window = window
         self.filters = Banded.of(filters)
 
-    def observed(self, power: Array, log_energy: Array) -> Observation:
-        """From what `spectrum` gives."""
+    def log_mel(self, power: Array) -> Array:
+        """Frames × channels."""
         spectrum = power if self.options.use_power else np.sqrt(power)
-        return Observation(_log_filtered(spectrum, *self.filters), log_energy, power)
+        return _log_filtered(spectrum, *self.filters)
 
     def log_bands(self, power: Array, bands: Banded) -> Array:
         """The log power in other filters than the front end's, frames × bands."""

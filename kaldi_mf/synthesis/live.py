@@ -12,6 +12,7 @@ from kaldi_mf.arrays import Array, unstacked
 from kaldi_mf.engine.run import GainRun, ready_gains
 from kaldi_mf.engine.spec import output_name
 from kaldi_mf.frontend import framing
+from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun, ready_results
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.synthesis.channel import ArrivingChannel
@@ -112,7 +113,7 @@ class PipelineChannel(LiveChannel):
     ) -> None:
         """Takes the spectra of some channels with one pipeline, end to end, and their counts."""
         pipeline = channels[0].pipeline
-        observed = pipeline.front.live.observed(power, energy)
+        observed = Observation(pipeline.front.live.log_mel(power), energy, power)
         runs = [channel.run for channel in channels]
         result, ready, gains = ready_results(runs, observed, counts, final)
         assert result.mask is not None
