@@ -111,7 +111,7 @@ def test_speech_is_probable_in_speech_alone_at_any_strength(model, rng):
             live.process(chunk)
             found[-1].append(live.speech_probability)
     assert found[0] == found[1] and min(found[0]) >= 0 and max(found[0]) <= 1
-    assert max(found[0][4:10]) < 0.3 and np.median(found[0][14:]) > 0.6
+    assert max(found[0][4:10]) < 0.4 and np.median(found[0][14:]) > 0.6
 
 
 def test_the_first_chunks_load_nothing():

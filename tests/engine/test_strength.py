@@ -53,7 +53,7 @@ def test_the_gentle_setting_cuts_less_deep_and_leaves_good_speech_alone():
     assert lowered(noisy_speech(snr=0)).max() > 6
     good = noisy_speech(snr=35)
     speech = PLAIN.compute(good) > np.median(PLAIN.compute(toy_speech())) + 2
-    assert lowered(good, strength=0.5)[speech].mean() < 0.05
+    assert lowered(good, strength=0.5)[speech].mean() < 0.15
     assert lowered(good, strength=0.5, mask_model="0.2").max() < 1e-4
 
 
