@@ -25,7 +25,8 @@ bytes=$(head -c 8000 /dev/zero |
   mf-enhance --online=true --raw=mulaw --sample-frequency=8000 - - | wc -c)
 test "$bytes" -eq 8000
 
-python - "$checkout" << 'END'
+# The executables use one thread. With more, BLAS may round a last digit differently.
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python - "$checkout" << 'END'
 import sys
 
 import numpy
