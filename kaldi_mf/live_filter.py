@@ -11,7 +11,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import shared_filter
 from kaldi_mf.engine.spec import GENTLE
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_chunks, checked_rate
+from kaldi_mf.frontend.samples import ChunkChecker, Samples, checked_rate, store_chunks
 from kaldi_mf.options import checked_values, in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 from kaldi_mf.pipeline.stages import Pipeline
@@ -117,12 +117,7 @@ class Filter:
         Each gets exactly what it would get alone. One whose chunk was refused gets the error in
         place of its audio; the others go on.
         """
-        refused = {}
-        for one, chunk in checked_chunks(chunks, Filter):
-            try:
-                one._store(chunk)
-            except MfError as error:
-                refused[one] = error
+        refused = store_chunks(chunks, Filter, Filter._store)
         advance(one._channel for one in chunks if one not in refused)
         return {one: refused.get(one) or one._release(one._last.shape[0]) for one in chunks}
 

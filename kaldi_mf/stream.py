@@ -9,7 +9,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.audio_filter import AudioFilter
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.resample import Resampler, check_resampling
-from kaldi_mf.frontend.samples import ChunkChecker, checked_chunks
+from kaldi_mf.frontend.samples import ChunkChecker, store_chunks
 from kaldi_mf.options import in_keywords
 from kaldi_mf.pipeline.settings import ALL_OPTIONS
 from kaldi_mf.pipeline.stages import Pipeline
@@ -57,13 +57,10 @@ class Stream:
         Each gets exactly what it would get alone. Returns the errors of those whose chunk was
         refused; the others go on.
         """
-        channels = []
-        refused = {}
-        for stream, chunk in checked_chunks(chunks, Stream):
-            try:
-                channels += stream._store(chunk, None)
-            except MfError as error:
-                refused[stream] = error
+        channels: list[LiveChannel] = []
+        refused = store_chunks(
+            chunks, Stream, lambda one, chunk: channels.extend(one._store(chunk))
+        )
         advance(channels)
         return refused
 
@@ -103,7 +100,7 @@ class Stream:
             self._resampler = Resampler(int(rate), int(self._rate))
         self._rate = rate
 
-    def _store(self, samples: object, sample_rate: float | None) -> list[LiveChannel]:
+    def _store(self, samples: object, sample_rate: float | None = None) -> list[LiveChannel]:
         """Checks a chunk, and returns the channels that now hold it."""
         if self._finished:
             raise MfError("the stream has finished; start another with Extractor.stream()")

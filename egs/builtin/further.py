@@ -3,9 +3,14 @@
 import argparse
 import logging
 from pathlib import Path
+from typing import Any
 
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets.base import Network
+from kaldi_mf.nets.storing import to_stored
 from kaldi_mf.training.data.corpus import Corpus, read_corpus, read_noises
+from kaldi_mf.training.fit import Schedule
+from kaldi_mf.training.general import train_general
 
 
 def stage_parser(description: str) -> argparse.ArgumentParser:
@@ -25,3 +30,15 @@ def start_stage(args: argparse.Namespace) -> tuple[FrontOptions, Corpus]:
     options = FrontOptions(seed=args.seed)
     noises = read_noises(f"{args.work}/noise", 16000)
     return options, read_corpus(f"{args.work}/speech", noises, f"{args.work}/rooms", options)
+
+
+def finish_stage(
+    args: argparse.Namespace, network: Network, corpus: Corpus, options: FrontOptions, **mix: Any
+) -> None:
+    """Trains the network and stores it. `mix` is train_general's choice of examples."""
+    schedule = Schedule(args.learning_rate, seconds=0, steps=args.steps)
+    checkpoint = args.target.with_suffix(".checkpoint")
+    calibration = train_general(
+        network, corpus, options, schedule, portable=True, checkpoint=checkpoint, **mix
+    )
+    to_stored(network, options, calibration).made_portable().save(str(args.target))

@@ -2,13 +2,11 @@
 """Train the layers for --keep=nearest and the speech detectors, with the others frozen."""
 
 import torch
-from further import stage_parser, start_stage
+from further import finish_stage, stage_parser, start_stage
 
 from kaldi_mf.nets.patch.model import PatchNetwork
-from kaldi_mf.nets.storing import starting_network, to_stored
+from kaldi_mf.nets.storing import starting_network
 from kaldi_mf.training.data.scenes import Casting
-from kaldi_mf.training.fit import Schedule
-from kaldi_mf.training.general import train_general
 
 # Most talkers who are alone are in a room, since those are the ones that could be mistaken.
 CASTINGS = Casting(0.8, turns=0.02, far_voices=0.8), Casting(0.8, turns=0.08, far_voices=0.78)
@@ -43,16 +41,7 @@ def main() -> None:
     for part in (network.nearest, network.speech_output):
         part.requires_grad_()
     network.trained = ("nearest_dry", "nearest_share", "nearest_speech", "speech")
-    calibration = train_general(
-        network,
-        corpus,
-        options,
-        Schedule(args.learning_rate, seconds=0, steps=args.steps),
-        portable=True,
-        checkpoint=args.target.with_suffix(".checkpoint"),
-        castings=CASTINGS,
-    )
-    to_stored(network, options, calibration).made_portable().save(str(args.target))
+    finish_stage(args, network, corpus, options, castings=CASTINGS)
 
 
 if __name__ == "__main__":

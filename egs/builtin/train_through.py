@@ -9,17 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from further import stage_parser, start_stage
+from further import finish_stage, stage_parser, start_stage
 from stand_in import StandIn
 
 from kaldi_mf.frontend.whisper import WhisperFrontEnd
 from kaldi_mf.nets.patch.architecture import Architecture
 from kaldi_mf.nets.patch.model import PatchNetwork
-from kaldi_mf.nets.storing import starting_network, to_stored
+from kaldi_mf.nets.storing import starting_network
 from kaldi_mf.training.data.examples import FRAMES, Examples
 from kaldi_mf.training.data.scenes import Casting
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
-from kaldi_mf.training.general import train_general
 from kaldi_mf.training.objective import Task
 from kaldi_mf.training.recognisers.neural import ScoreLoss
 
@@ -63,16 +62,7 @@ def main() -> None:
     if not network.gentle:
         network = with_gentle_gains(network, gentle)
     tasks = [gentle, gentle, replace(gentle, trains=("dry",)), nearest]
-    calibration = train_general(
-        network,
-        corpus,
-        options,
-        Schedule(args.learning_rate, seconds=0, steps=args.steps),
-        portable=True,
-        checkpoint=args.target.with_suffix(".checkpoint"),
-        more_parts=[(FRAMES_THROUGH, tasks)],
-    )
-    to_stored(network, options, calibration).made_portable().save(str(args.target))
+    finish_stage(args, network, corpus, options, more_parts=[(FRAMES_THROUGH, tasks)])
 
 
 if __name__ == "__main__":

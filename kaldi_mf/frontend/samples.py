@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, ItemsView, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -174,8 +174,16 @@ class ChunkChecker:
         return samples
 
 
-def checked_chunks(chunks: Mapping[T, Any], kind: type[T]) -> ItemsView[T, Any]:
-    """The pairs of a caller's dictionary from streams of that `kind` to their chunks."""
+def store_chunks(
+    chunks: Mapping[T, Any], kind: type[T], store: Callable[[T, Any], None]
+) -> dict[T, MfError]:
+    """Stores each chunk of a caller's dictionary in its stream, and returns the refusals."""
     if not isinstance(chunks, Mapping) or not all(isinstance(key, kind) for key in chunks):
         raise MfError(f"the chunks must be a dictionary from each {kind.__name__} to its chunk")
-    return chunks.items()
+    refused = {}
+    for stream, chunk in chunks.items():
+        try:
+            store(stream, chunk)
+        except MfError as error:
+            refused[stream] = error
+    return refused

@@ -1,7 +1,7 @@
 """Compiled forms of the steps that follow a network, for the few frames of a stream's chunk.
 
 With the compiled analysis, they stand in for some seventy calls of numpy, which would make a stream
-a third slower. Import this late, as it loads numba.
+a fifth slower. Import this late, as it loads numba.
 """
 
 import numpy as np

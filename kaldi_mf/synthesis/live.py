@@ -124,7 +124,7 @@ class PipelineChannel(LiveChannel):
                 channel.masks.append(mask)
         if any(channel.synthesiser for channel in channels):
             if gains is None or not direct_network(pipeline):
-                gains = gains_of(result, pipeline)
+                gains = gains_of(result, pipeline.front)
             for channel, own_gains in zip(channels, unstacked(gains, ready), strict=True):
                 if channel.synthesiser and len(own_gains):
                     channel.audio.append(channel.synthesiser.add_gains(own_gains))

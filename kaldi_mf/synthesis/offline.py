@@ -23,7 +23,7 @@ def _gains(pipeline: Pipeline, channel: Channel) -> Iterator[Array]:
     else:
         plan = Plan(pipeline.method, estimates_mask=pipeline.method != "none")
         for result in offline_parts(pipeline, channel, plan):
-            yield gains_of(result, pipeline)
+            yield gains_of(result, pipeline.front)
 
 
 def enhanced_pieces(pipeline: Pipeline, channel: Channel) -> Iterator[Array]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kaldi_mf.arrays import Array
+from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import bin_frequencies, to_mel
 from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.pipeline.stages import Pipeline
@@ -19,9 +20,9 @@ def direct_network(pipeline: Pipeline) -> NeuralMask | None:
     return mask if direct and isinstance(mask, NeuralMask) else None
 
 
-def gains_of(result: Result, pipeline: Pipeline) -> Array:
+def gains_of(result: Result, front: FrontEnd) -> Array:
     """On power, frames × channels: the change in the log-Mel."""
-    return np.exp(pipeline.front.exponent * (result.log_mel - result.noisy))
+    return np.exp(front.exponent * (result.log_mel - result.noisy))
 
 
 class _Interpolation:
