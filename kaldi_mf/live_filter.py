@@ -33,6 +33,7 @@ def _rehearsed_delay(pipeline: Pipeline) -> int:
     """The most samples that a channel holds back. Running one also loads the compiled loops."""
     options = pipeline.front.options
     channel = NetworkChannel(pipeline)
+    channel.detect_speech()
     held = most = 0
     # Each chunk ends one sample short of a frame, which is when the most is held.
     for size in [options.window_size - 1] + [options.window_shift] * _REHEARSED_FRAMES:
