@@ -17,6 +17,7 @@ Rng = np.random.Generator
 FRAME_MS = 10
 SOURCES = 240
 WEIGHT = 1.0  # Makes them about 8 % of the training speech.
+KINDS = ("held", "hesitant", "sung", "whispered", "childlike", "keys")  # Their keys start so.
 KEY_ROWS = (697, 770, 852, 941)
 KEY_COLUMNS = (1209, 1336, 1477, 1633)
 

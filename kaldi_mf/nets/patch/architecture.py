@@ -26,6 +26,7 @@ class Architecture:
     width: int  # Channels of a patch.
     full_width: int
     nearest: str = ""  # Further layers, which run only for --keep=nearest.
+    opening_steps: int = 0  # Online, for how long those take a quiet far voice for unwanted.
     detects_speech: bool = False
     learned_gentle: bool = False  # Or else the gentle gains follow a fixed rule.
 

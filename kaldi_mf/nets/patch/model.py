@@ -88,11 +88,12 @@ class PatchNetwork(Network):
         if "speech" in wanted:
             outputs["speech"] = self.speech_output.logits(values)
         if nearest:
-            # The gains for all voices must not learn to drop one.
             dry_power = power * torch.sigmoid(dry.detach())
             level = context.delayed(inputs.level, LOOKAHEAD_STEPS)
             shares = self.nearest(values, dry_power, level, snr, context)
-            outputs["nearest_dry"] = outputs["dry"].detach() + shares.of_speech
+            # Gains that also serve all voices must not learn to drop one.
+            shared = outputs["dry"].detach() if "dry" in self.trained else outputs["dry"]
+            outputs["nearest_dry"] = shared + shares.of_speech
             outputs["nearest_full"] = outputs["full"] + shares.of_speech
             outputs["nearest_share"] = shares.of_mixture
             if "nearest_speech" in wanted:

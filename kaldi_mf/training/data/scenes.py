@@ -16,7 +16,7 @@ from kaldi_mf.training.data.speech import Span, SpeechCutter, Utterance
 _SPEECH_RMS = 1500.0  # -27 dBFS
 _SPEAKING_RANGE = 1000  # Within 30 dB of a talker's peak, they speak.
 _SPEAKING_BLOCKS = 5  # Of 10 ms. Shorter gaps lie within words.
-_OPENING_SECONDS = 2.5
+OPENING_SECONDS = 2.0
 _FADE_SECONDS = 0.05
 
 
@@ -61,6 +61,7 @@ class Casting:
     in_rooms: float
     turns: float = 0.0  # Two wanted talkers in turn, at one distance and any two levels.
     far_voices: float = 0.0  # A talker at the microphone, and others across the room.
+    quiet: float = 0.06  # Of the talkers who are alone and dry, those in faint noise.
 
 
 class Scenes:
@@ -138,7 +139,7 @@ class Scenes:
         if pdfs is not None:
             pdfs = pdfs[np.arange(self.length) * size // self.length]
         power = max(active_power(voices.heard, self.rate), _SPEECH_RMS**2 if cut_up else 1e-3)
-        quiet_share = 0.06 if room is None else 0.45
+        quiet_share = max(self.casting.quiet, 0 if room is None else 0.45)
         return Scene(voices, voices, power, quiet_share, colour, segment.speaker, pdfs)
 
     def _some_room(self) -> Array | None:
@@ -180,7 +181,8 @@ class Scenes:
         rng = self.rng
         near_room, *far_rooms = self.rooms.near_and_far(1 + (rng.random() < 0.2))
         whole = [(0.0, 1.0)]
-        near = self._talker(near_room, self._bursts() if rng.random() < 0.65 else whole)
+        late = [(max(0, rng.uniform(-0.7, 1.6)) / self.seconds, 1.0)]
+        near = self._talker(near_room, self._bursts() if rng.random() < 0.55 else late)
         others = []
         for room in far_rooms:
             far = self._talker(room, self._bursts() if rng.random() < 0.25 else whole)
@@ -193,6 +195,6 @@ class Scenes:
         if self.online:
             seconds = np.arange(self.length, dtype=np.float32) / self.rate
             onset = seconds[np.argmax(near.everyone.speaking)] + 2 * _FADE_SECONDS
-            inside = np.minimum(seconds - _OPENING_SECONDS, onset - seconds)
+            inside = np.minimum(seconds - OPENING_SECONDS, onset - seconds)
             nearest += behind.scaled((inside / _FADE_SECONDS).clip(0, 1))
         return replace(near, everyone=everyone, nearest=nearest, quiet_share=0.65)

@@ -1,0 +1,92 @@
+#!/usr/bin/env python3
+"""Train a copy of a network for one choice of --keep, and for nothing else.
+
+Layers that serve both choices give GMMs 2 to 3 points more errors in noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from further import finish_stage, stage_parser, start_stage
+from rare_voices import KINDS
+
+from kaldi_mf.engine.spec import KEEPS
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets.patch.architecture import STRIDE
+from kaldi_mf.nets.patch.model import PatchNetwork
+from kaldi_mf.nets.storing import starting_network
+from kaldi_mf.training.data.corpus import Corpus
+from kaldi_mf.training.data.examples import FRAMES, Examples
+from kaldi_mf.training.data.scenes import OPENING_SECONDS, Casting
+from kaldi_mf.training.objective import Task
+from kaldi_mf.training.recognisers.cepstral import CepstralLoss
+
+# For the short examples, and for the long ones.
+CASTINGS = {
+    "all": (Casting(0.36, turns=0.04, far_voices=0.01), Casting(0.36, turns=0.25, far_voices=0.06)),
+    "nearest": (Casting(0.7, turns=0.02, far_voices=0.7), Casting(0.7, turns=0.06, far_voices=0.74)),
+}
+# In loud noise a held note cannot be told from music or an engine, so most are shown in quiet.
+RARE_CASTING = Casting(in_rooms=0.15, quiet=0.8)
+ANCESTORS_SHARE = 0.6  # Chosen on the dev sets.
+
+
+def for_all_voices(network: PatchNetwork, ancestor: PatchNetwork) -> PatchNetwork:
+    """With the ancestor's layers, and a weighted mean of the weights that both have."""
+    settings = {**network.settings, "layers": ancestor.settings["layers"], "nearest": ""}
+    part = PatchNetwork(network.spec.online, **settings)
+    weights = network.state_dict()
+    for name, weight in ancestor.state_dict().items():
+        weights[name] = weights[name].lerp(weight, ANCESTORS_SHARE)
+    part.load_state_dict({name: weights[name] for name in part.state_dict()})
+    return part
+
+
+def for_the_nearest(network: PatchNetwork) -> PatchNetwork:
+    opening_steps = round(100 * OPENING_SECONDS / STRIDE)
+    settings = {**network.settings, "detects_speech": False, "opening_steps": opening_steps}
+    part = PatchNetwork(network.spec.online, **settings)
+    part.load_state_dict({name: network.state_dict()[name] for name in part.state_dict()})
+    part.trained = ("nearest_dry", "nearest_share", "nearest_speech", "reverberant")
+    return part
+
+
+def split_off_rare_voices(
+    corpus: Corpus, options: FrontOptions, online: bool
+) -> tuple[Corpus, Task]:
+    """The corpus without them, and a task that has only them."""
+    is_rare = [key.split("-")[0] in KINDS for key in corpus.keys]
+    rare = [one for one, flag in zip(corpus.speech, is_rare, strict=True) if flag]
+    common = [number for number, flag in enumerate(is_rare) if not flag]
+    keys, speech = ([column[n] for n in common] for column in (corpus.keys, corpus.speech))
+    front, rng = FrontEnd(options), np.random.default_rng([options.seed, 1])
+    usual, examples = (
+        Examples(front, corpus, voices, RARE_CASTING, general=True, online=online, rng=rng)
+        for voices in (speech, rare)
+    )
+    examples.noise = usual.noise  # Its babble would be of held notes.
+    task = Task(examples, front, CepstralLoss(usual, front))
+    return replace(corpus, keys=keys, speech=speech), task
+
+
+def main() -> None:
+    parser = stage_parser(__doc__)
+    parser.add_argument("--keep", choices=KEEPS, required=True)
+    parser.add_argument("--average-with", help="first, a network that NETWORK was trained from")
+    args = parser.parse_args()
+    options, corpus = start_stage(args)
+    torch.manual_seed(args.seed)
+    network = starting_network(args.network, options, args.online)
+    if args.keep == "nearest":
+        network = for_the_nearest(network)
+    elif args.average_with:
+        network = for_all_voices(network, starting_network(args.average_with, options, args.online))
+    corpus, rare = split_off_rare_voices(corpus, options, args.online)
+    mix = {"castings": CASTINGS[args.keep], "more_parts": [(FRAMES, [rare])]}
+    finish_stage(args, network, corpus, options, **mix)
+
+
+if __name__ == "__main__":
+    main()
