@@ -108,7 +108,7 @@ class Filter:
         It holds floats in ±1, int16, or bytes of 16-bit PCM. A refused chunk changes nothing.
         """
         self._store(chunk)
-        advance([self._channel])
+        self._channel.advance()
         return self._release(self._last.shape[0])
 
     @staticmethod

@@ -46,7 +46,8 @@ class Stream:
 
         The first chunk sets the stream's rate, which is `sample_frequency` unless it is given.
         """
-        advance(self._store(samples, sample_rate))
+        for channel in self._store(samples, sample_rate):
+            channel.advance()
 
     @staticmethod
     def accept_many(
@@ -112,9 +113,11 @@ class Stream:
         return self._append(chunk[:], final=False)
 
     def _append(self, samples: Array, final: bool) -> list[LiveChannel]:
-        inputs = {self._audio: samples}
-        inputs[self._features] = self._resampler(samples, final) if self._resampler else samples
-        channels = [channel for channel in inputs if channel]
-        for channel in channels:
-            channel.append(inputs[channel])
+        channels: list[LiveChannel] = []
+        if self._features:
+            self._features.append(self._resampler(samples, final) if self._resampler else samples)
+            channels.append(self._features)
+        if self._audio and self._audio is not self._features:
+            self._audio.append(samples)
+            channels.append(self._audio)
         return channels

@@ -70,6 +70,8 @@ class Graph:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         options.inter_op_num_threads = 1
+        # In the nodes' own order, a state is cut from its input while that is still in the cache.
+        options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
         options.log_severity_level = 4  # Its errors are raised, and reported in one line.
         try:
             self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])

@@ -33,7 +33,14 @@ class GainRun:
 
     def __call__(self, log_bands: Array, final: bool) -> tuple[Array, Gains]:
         """From the next frames × `bands.count` to those that are ready, and their gains."""
-        return ready_gains([self], [log_bands], final)[0]
+        unfed = self.unfed(log_bands, final)
+        if not self.is_due(unfed, final):
+            return unfed, Gains(unfed)
+        return self.released(len(unfed), _stepped([self], unfed[None], final)[0])
+
+    def is_due(self, unfed: Array, final: bool) -> bool:
+        """Whether the network has work to do."""
+        return len(unfed) > 0 or (final and len(self.waiting) > 0)
 
     def unfed(self, log_bands: Array, final: bool) -> Array:
         """Takes the next frames, and gives those that the network is to see, in whole strides.
@@ -76,11 +83,13 @@ def ready_gains(
     runs: Sequence[GainRun], log_bands: Sequence[Array], final: bool
 ) -> list[tuple[Array, Gains]]:
     """Calls each of some runs that were started alike. Those with as many frames share a batch."""
+    if len(runs) == 1:
+        return [runs[0](log_bands[0], final)]
     unfed = [run.unfed(fresh, final) for run, fresh in zip(runs, log_bands, strict=True)]
     ready = [(frames, Gains(frames)) for frames in unfed]  # For those that have none.
     by_length = defaultdict(list)
     for number, frames in enumerate(unfed):
-        if len(frames) or (final and len(runs[number].waiting)):
+        if runs[number].is_due(frames, final):
             by_length[len(frames)].append(number)
     for length, numbers in by_length.items():
         size = min(_MOST_RECORDINGS, 1 + _BATCH_FRAMES // (length + 1))

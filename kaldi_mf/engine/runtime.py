@@ -23,10 +23,11 @@ def graph_member(outputs: list[str]) -> str:
 
 
 class _Stepper:
-    def __init__(self, graph: Graph, bands: BandMap, keep: str) -> None:
+    def __init__(self, graph: Graph, bands: BandMap, keep: str, gentle: bool) -> None:
         self.graph = graph
         self.bands = bands
         self.keep = keep
+        self.gentle = gentle
 
     def first_state(self) -> Array:
         return self.graph.first_state.copy()
@@ -36,11 +37,11 @@ class _Stepper:
     ) -> list[Gains]:
         padded = self.bands.network_input(log_bands)
         outputs = self.graph(states, log_bands=padded, detail=self.bands.detail)
-        if set(strengths) == {1}:
-            power = np.exp(outputs[output_name("full", self.keep)])
-        else:
+        if self.gentle:
             strength = np.array(strengths, np.float32)[:, None, None]
             power = np.exp(at_strength(outputs, self.keep, strength))
+        else:
+            power = np.exp(outputs[output_name("full", self.keep)])
         logits = outputs.get(output_name("speech", self.keep))
         if logits is None:
             return [*map(Gains, power)]
@@ -71,7 +72,7 @@ class GraphRuntime:
             speech = output_name("speech", keep)
             widths = {name: 1 if name == speech else self.spec.bands.count for name in outputs}
             self.graphs[member] = Graph(self.model, [member, GRAPH_WEIGHTS], widths)
-        return _Stepper(self.graphs[member], bands, keep)
+        return _Stepper(self.graphs[member], bands, keep, gentle)
 
 
 def open_runtime(model: StoredModel) -> Runtime:

@@ -61,7 +61,8 @@ class FrontEnd:
     def analyse(self, span: Array, first: int, online: bool = False) -> Observation:
         """The frames in `span`, of which the first is number `first` in its recording."""
         if online:
-            power, log_energy = self.live.spectrum([(span, first)])
+            count = 1 + (len(span) - self.options.window_size) // self.options.window_shift
+            power, log_energy = self.live.spectrum([(span, range(first, first + count))])
             return Observation(self.live.log_mel(power), log_energy, power, span)
         power, energy = self.spectrum(span, first)
         return Observation(self.log_mel(power), floored_log(energy), power, span)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_mf.arrays import EPSILON, Array, unstacked
+from kaldi_mf.arrays import EPSILON, Array
 from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.maths.banded import Banded
@@ -82,8 +82,10 @@ class LiveAnalysis:
 
     def __init__(self, options: FrontOptions, window: Array, filters: Array) -> None:
         self.options = options
-        self.window = window
         self.filters = Banded.of(filters)
+        noise = framing.dither_table(options.seed, options.window_size, options.dither)
+        shaping = options.remove_dc_offset, options.preemphasis_coefficient, options.raw_energy
+        self.windowing = options.window_shift, window, noise, *shaping
 
     def log_mel(self, power: Array) -> Array:
         """Frames × channels."""
@@ -94,19 +96,16 @@ class LiveAnalysis:
         """The log power in other filters than the front end's, frames × bands."""
         return _log_filtered(power, *bands)
 
-    def spectrum(self, spans: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
+    def spectrum(self, spans: Sequence[tuple[Array, range]]) -> tuple[Array, Array]:
         """Of the frames in some spans, end to end: the power, frames × FFT bins, and log energy.
 
-        Each span comes with the number of its first frame.
+        Each span comes with the numbers of its frames.
         """
-        options = self.options
-        size, shift = options.window_size, options.window_shift
-        counts = [1 + (len(span) - size) // shift for span, _ in spans]
-        padded = np.zeros((sum(counts), options.fft_size), np.float32)
-        log_energy = np.empty(len(padded), np.float32)
-        noise = framing.dither_table(options.seed, size, options.dither)
-        shaping = options.remove_dc_offset, options.preemphasis_coefficient, options.raw_energy
-        targets = unstacked(padded, counts), unstacked(log_energy, counts)
-        for (span, first), *filled in zip(spans, *targets, strict=True):
-            _windowed(span, first, shift, self.window, noise, *shaping, *filled)
+        count = sum([len(frames) for _, frames in spans])
+        padded = np.zeros((count, self.options.fft_size), np.float32)
+        log_energy = np.empty(count, np.float32)
+        row = 0
+        for span, frames in spans:
+            rows = slice(row, row := row + len(frames))
+            _windowed(span, frames.start, *self.windowing, padded[rows], log_energy[rows])
         return _power(np.fft.rfft(padded, norm="ortho")), log_energy

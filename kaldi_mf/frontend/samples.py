@@ -26,7 +26,7 @@ _FILE_MARKS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"ID3\x03", b"ID3\x04", b"\x1
 Scale = Literal["kaldi", "lhotse", "typed"]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Samples:
     """Checked audio. Slice it for samples on the int16 scale, so that hours are not copied."""
 
@@ -67,6 +67,8 @@ def _pcm(buffer: bytes | bytearray | memoryview) -> Array:
 
 def _unwrapped(audio: Any) -> tuple[Array, Callable[[Array], Any]]:
     """The numbers, and the way back to the caller's container."""
+    if type(audio) is np.ndarray:
+        return numeric(audio, "the audio"), np.ascontiguousarray
     if isinstance(audio, bytes | bytearray):
         return _pcm(audio), lambda array: type(audio)(array.tobytes())
     if isinstance(audio, memoryview) and audio.itemsize == 1:

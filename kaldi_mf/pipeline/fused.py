@@ -9,15 +9,16 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.engine.bands import DEEPEST_BAND
 from kaldi_mf.frontend.analysis import Observation
+from kaldi_mf.frontend.energy import EnergyModel
+from kaldi_mf.maths.banded import Banded
 from kaldi_mf.maths.compiled import kernel
 from kaldi_mf.maths.rows import dot
-from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.reconstruct.ratio import Ratio
 from kaldi_mf.result import Result
 
 
 @kernel
-def band_mask(log_bands: Array, gains: Array, starts: Array, weights: Array) -> Array:
+def _band_mask(log_bands: Array, gains: Array, starts: Array, weights: Array) -> Array:
     """BandMap.mask, with a Banded matrix: from frames × bands to frames × channels."""
     frames, bands = gains.shape
     mask = np.empty((frames, len(starts)), np.float32)
@@ -64,11 +65,19 @@ def _restored(
     return log_mel, log_energy
 
 
-def restored(pipeline: Pipeline, observed: Observation, mask: Array) -> Result:
-    """Pipeline.apply, where the network's gains are all that happens and the energy is known."""
-    ratio, energy = pipeline.reconstructions["ratio"], pipeline.energy
-    assert isinstance(ratio, Ratio) and observed.log_energy is not None
-    noisy = observed.log_mel, observed.log_energy
-    floors = ratio.ratio_floor, ratio.ratio_zero
-    log_mel, log_energy = _restored(*noisy, mask, *floors, energy.exponent, energy.log_weights)
-    return Result(observed.log_mel, log_mel, mask, observed.log_energy, log_energy)
+class LiveRestoration:
+    """It holds only constants, so streams and threads share one."""
+
+    def __init__(self, ratio: Ratio, energy: EnergyModel) -> None:
+        self.constants = ratio.ratio_floor, ratio.ratio_zero, energy.exponent, energy.log_weights
+
+    def mask(self, log_bands: Array, gains: Array, to_channels: Banded) -> Array:
+        """As BandMap.mask."""
+        return _band_mask(log_bands, gains, *to_channels)
+
+    def restored(self, observed: Observation, mask: Array) -> Result:
+        """Pipeline.apply, where a network's gains are all that happens and the energy is known."""
+        noisy, noisy_energy = observed.log_mel, observed.log_energy
+        assert noisy_energy is not None
+        log_mel, log_energy = _restored(noisy, noisy_energy, mask, *self.constants)
+        return Result(noisy, log_mel, mask, noisy_energy, log_energy)

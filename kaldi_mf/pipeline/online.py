@@ -37,39 +37,33 @@ class OnlineRun:
             self.network = pipeline.estimator.start(from_audio, online=True)
         elif plan.estimates_mask:
             self.masks = pipeline.estimator.stream(from_audio)
-        gains_alone = self.network is not None and pipeline.gains_alone and plan.method == "ratio"
-        self.is_fused = from_audio and gains_alone
-        self.held: dict[str, Array] = {}
+        self.is_fused = bool(from_audio and self.network and pipeline.direct_network)
+        self.is_fused &= plan.method == pipeline.method
+        self.log_mel = np.zeros((0, len(pipeline.front.centres)), np.float32)
+        self.log_energy = np.zeros(0, np.float32)
 
-    def exchange(self, name: str, fresh: Array, ready: int) -> Array:
-        """Takes the `fresh` rows of that name, and gives the `ready` oldest ones."""
-        rows = np.concatenate([self.held[name], fresh]) if name in self.held else fresh
-        self.held[name] = rows[ready:]
-        return rows[:ready]
+    def exchange(self, log_mel: Array, log_energy: Array, ready: int) -> tuple[Array, Array]:
+        """Takes the next frames, and gives the `ready` oldest ones."""
+        log_mel = np.concatenate([self.log_mel, log_mel])
+        log_energy = np.concatenate([self.log_energy, log_energy])
+        self.log_mel, self.log_energy = log_mel[ready:], log_energy[ready:]
+        return log_mel[:ready], log_energy[:ready]
 
 
-def _masks(
+def _network_masks(
     runs: Sequence[OnlineRun], observed: Observation, counts: Sequence[int], final: bool
-) -> tuple[Array | None, Array | None, Sequence[int]]:
-    """The mask and any network's gains for the frames that are ready, and each run's count."""
-    from kaldi_mf.pipeline.fused import band_mask
-
-    if networks := [run.network for run in runs if run.network]:
-        bands = networks[0].bands
-        to_bands, to_channels = bands.banded
-        if observed.power is None:
-            fresh = bands.log_bands(observed, runs[0].pipeline.product)
-        else:
-            fresh = runs[0].pipeline.front.live.log_bands(observed.power, to_bands)
-        ready = ready_gains(networks, unstacked(fresh, counts), final)
-        gains = stacked([gains.power for _, gains in ready])
-        mask = band_mask(stacked([frames for frames, _ in ready]), gains, *to_channels)
-        return mask, gains, [len(frames) for frames, _ in ready]
-    if streams := [run.masks for run in runs if run.masks]:
-        parts = zip(streams, unstacked(observed.log_mel, counts), strict=True)
-        masks = [stream(Observation(log_mel), final) for stream, log_mel in parts]
-        return stacked(masks), None, [*map(len, masks)]
-    return None, None, counts
+) -> tuple[Array, Array, Sequence[int]]:
+    """The mask and the gains of the frames that are ready, and each run's count of them."""
+    networks = [run.network for run in runs if run.network]
+    bands, pipeline = networks[0].bands, runs[0].pipeline
+    to_bands, to_channels = bands.banded
+    if observed.power is None:
+        fresh = bands.log_bands(observed, pipeline.product)
+    else:
+        fresh = pipeline.front.live.log_bands(observed.power, to_bands)
+    frames, verdicts = zip(*ready_gains(networks, unstacked(fresh, counts), final), strict=True)
+    gains = stacked([verdict.power for verdict in verdicts])
+    return pipeline.live.mask(stacked(frames), gains, to_channels), gains, [*map(len, frames)]
 
 
 def ready_results(
@@ -79,22 +73,25 @@ def ready_results(
 
     `observed` holds them end to end, and `counts` says how many each run has.
     """
-    from kaldi_mf.pipeline.fused import restored
-
-    pipeline = runs[0].pipeline
-    mask, gains, ready = _masks(runs, observed, counts, final)
-
-    def due(name: str, fresh: Array) -> Array:
-        parts = zip(runs, unstacked(fresh, counts), ready, strict=True)
-        return stacked([run.exchange(name, rows, count) for run, rows, count in parts])
-
-    energy = None if observed.log_energy is None else due("energy", observed.log_energy)
-    noisy = Observation(due("log-Mel", observed.log_mel), energy)
-    if mask is not None and runs[0].is_fused:
-        return Ready(restored(pipeline, noisy, mask), ready, gains)
+    first, pipeline = runs[0], runs[0].pipeline
+    log_mels = unstacked(observed.log_mel, counts)
+    mask = gains = None
+    ready = counts
+    if first.network:
+        mask, gains, ready = _network_masks(runs, observed, counts, final)
+    elif first.masks:
+        streams = zip([run.masks for run in runs if run.masks], log_mels, strict=True)
+        masks = [stream(Observation(log_mel), final) for stream, log_mel in streams]
+        mask, ready = stacked(masks), [*map(len, masks)]
+    log_energy = observed.log_energy
+    energies = unstacked(np.zeros(sum(counts)) if log_energy is None else log_energy, counts)
+    log_mel, energy = zip(*map(OnlineRun.exchange, runs, log_mels, energies, ready), strict=True)
+    noisy = Observation(stacked(log_mel), None if log_energy is None else stacked(energy))
+    if mask is not None and first.is_fused:
+        return Ready(pipeline.live.restored(noisy, mask), ready, gains)
     if mask is not None:
         mask = pipeline.settings.finish.thresholded(mask, pipeline.estimator)
-    return Ready(pipeline.apply(noisy, mask, runs[0].plan), ready, gains)
+    return Ready(pipeline.apply(noisy, mask, first.plan), ready, gains)
 
 
 def online_parts(pipeline: Pipeline, source: Source, plan: Plan) -> Iterator[Result]:

@@ -1,6 +1,8 @@
 """The stages from an observation to features: mask, reconstruction, strength and output."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +10,16 @@ from kaldi_mf.arrays import Array, Product
 from kaldi_mf.frontend.analysis import FrontEnd, Observation
 from kaldi_mf.frontend.energy import EnergyModel
 from kaldi_mf.frontend.outputs import Output
+from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.pipeline.choice import estimator_serves_strength, method_for_estimator
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.streamable import check_streamable
 from kaldi_mf.reconstruct.base import Estimate
+from kaldi_mf.reconstruct.ratio import Ratio
 from kaldi_mf.result import Result
+
+if TYPE_CHECKING:
+    from kaldi_mf.pipeline.fused import LiveRestoration
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,21 @@ class Pipeline:
             name: make(**parts, threshold=self.threshold, exact_mask=self.estimator.exact)
             for name, make in settings.make_reconstruction.items()
         }
+
+    @cached_property
+    def direct_network(self) -> NeuralMask | None:
+        """The mask, if its network's gains are all that the pipeline applies."""
+        direct = self.gains_alone and self.method == "ratio"
+        return self.estimator if direct and isinstance(self.estimator, NeuralMask) else None
+
+    @cached_property
+    def live(self) -> "LiveRestoration":
+        """The steps that follow a network, compiled for short chunks."""
+        from kaldi_mf.pipeline.fused import LiveRestoration
+
+        ratio = self.reconstructions["ratio"]
+        assert isinstance(ratio, Ratio)
+        return LiveRestoration(ratio, self.energy)
 
     def prepare(self, estimates: bool = True, reconstructs: bool = True) -> None:
         """Loads the models now, so that a bad one is not blamed on the first utterance."""

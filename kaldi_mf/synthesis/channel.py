@@ -29,6 +29,8 @@ class Channel(ABC):
     def __init__(self, front: FrontEnd, length: int) -> None:
         self.front = front
         self.length = length
+        self.size, self.shift = front.options.window_size, front.options.window_shift
+        self.origin = framing.first_sample(0, front.options)
 
     @property
     def frames(self) -> int:
@@ -41,15 +43,17 @@ class Channel(ABC):
 
     def first_needed(self, frame: int) -> int:
         """The first sample that `span` reads: a window early, since edges may be mirrored."""
-        options = self.front.options
-        return max(0, framing.first_sample(frame, options) - options.window_size)
+        return max(0, self.origin + frame * self.shift - self.size)
 
     def span(self, frames: range) -> Array:
         """The samples under some frames."""
-        options = self.front.options
-        start = self.first_needed(frames.start)
-        stop = framing.first_sample(frames.stop, options) + 2 * options.window_size
-        return framing.span(self.samples(start, stop), frames, options, dropped=start)
+        start = self.origin + frames.start * self.shift
+        stop = start + (len(frames) - 1) * self.shift + self.size
+        if start >= 0 and stop <= self.length:
+            return np.ascontiguousarray(self.samples(start, stop), np.float32)
+        dropped = self.first_needed(frames.start)
+        samples = self.samples(dropped, stop + 2 * self.size)
+        return framing.span(samples, frames, self.front.options, dropped)
 
     def observe(self, frames: range, online: bool = False) -> Observation:
         """The spectrum and the log-Mel of some frames."""

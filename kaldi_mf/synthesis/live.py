@@ -16,13 +16,15 @@ from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun, ready_results
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.synthesis.channel import ArrivingChannel
-from kaldi_mf.synthesis.synthesiser import Synthesiser, direct_network, gains_of
+from kaldi_mf.synthesis.synthesiser import Synthesiser, gains_of
 
 _GROUP_CHANNELS = 96  # Stepped together. With a bound, many channels need no more memory than few.
 
 
 def _taken(pieces: list[Array]) -> Array:
     """Empties the list, but for its first item, which has no rows and gives the shape."""
+    if len(pieces) == 2 and pieces[1].base is None:
+        return pieces.pop()
     whole = np.concatenate(pieces)
     del pieces[1:]
     return whole
@@ -36,6 +38,8 @@ class LiveChannel(ABC):
         self.source = ArrivingChannel(pipeline.front)
         self.synthesiser = Synthesiser(pipeline, self.source) if audio else None
         self.analysed = 0  # Frames.
+        options = pipeline.front.options
+        self.first_end = framing.first_sample(0, options) + options.window_size  # Of frame 0.
         self.audio = [np.zeros(0, np.float32)]
 
     @classmethod
@@ -55,11 +59,16 @@ class LiveChannel(ABC):
     def accept(self, chunk: Array) -> None:
         """Stores the next samples, and works on them."""
         self.append(chunk)
-        advance([self])
+        self.advance()
+
+    def advance(self) -> None:
+        """Works on all that it has stored."""
+        while frames := self.next_frames():
+            _step([self], [frames], final=False)
 
     def finish(self) -> None:
         """Makes the last frames ready. Call it once."""
-        advance([self])
+        self.advance()
         _step([self], [range(self.analysed, self.source.frames)], final=True)
         if self.synthesiser:
             self.audio.append(self.synthesiser.finish())
@@ -70,19 +79,18 @@ class LiveChannel(ABC):
 
     def next_frames(self) -> range:
         """Of those whose samples have all come."""
-        options = self.pipeline.front.options
-        first_end = framing.first_sample(0, options) + options.window_size
-        whole = 1 + (self.source.length - first_end) // options.window_shift
+        whole = 1 + (self.source.length - self.first_end) // self.source.shift
         return range(self.analysed, min(whole, self.analysed + PIECE_FRAMES))
 
 
 def _step(channels: Sequence[LiveChannel], frames: Sequence[range], final: bool) -> None:
     front = channels[0].pipeline.front
-    pairs = list(zip(channels, frames, strict=True))
-    spans = [(channel.source.span(own), own.start) for channel, own in pairs if own]
+    spans = []
+    for channel, own in zip(channels, frames, strict=True):
+        if own:
+            spans.append((channel.source.span(own), own))
+            channel.analysed = own.stop
     channels[0].step(channels, *front.live.spectrum(spans), [*map(len, frames)], final)
-    for channel, own in pairs:
-        channel.analysed += len(own)
 
 
 def advance(channels: Iterable[LiveChannel]) -> None:
@@ -118,12 +126,14 @@ class PipelineChannel(LiveChannel):
         result, ready, gains = ready_results(runs, observed, counts, final)
         assert result.mask is not None
         features, masks = unstacked(pipeline.features(result), ready), unstacked(result.mask, ready)
+        has_audio = False
         for channel, own_features, mask in zip(channels, features, masks, strict=True):
             if channel.keeps_features and len(mask):
                 channel.features.append(own_features)
                 channel.masks.append(mask)
-        if any(channel.synthesiser for channel in channels):
-            if gains is None or not direct_network(pipeline):
+            has_audio |= channel.synthesiser is not None
+        if has_audio:
+            if gains is None or not pipeline.direct_network:
                 gains = gains_of(result, pipeline.front)
             for channel, own_gains in zip(channels, unstacked(gains, ready), strict=True):
                 if channel.synthesiser and len(own_gains):
@@ -145,7 +155,7 @@ class NetworkChannel(LiveChannel):
 
     def __init__(self, pipeline: Pipeline) -> None:
         super().__init__(pipeline, audio=True)
-        mask = direct_network(pipeline)
+        mask = pipeline.direct_network
         assert mask is not None
         self.mask = mask
         self.network = mask.start(from_audio=True, online=True)
@@ -182,6 +192,6 @@ class NetworkChannel(LiveChannel):
 
 def audio_channel(pipeline: Pipeline) -> LiveChannel:
     """The quickest one that gives the pipeline's audio."""
-    if direct_network(pipeline):
+    if pipeline.direct_network:
         return NetworkChannel(pipeline)
     return PipelineChannel(pipeline, features=False, audio=True)

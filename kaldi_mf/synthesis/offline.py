@@ -7,14 +7,14 @@ from kaldi_mf.frontend.analysis import floored_log
 from kaldi_mf.pipeline.stages import Pipeline, Plan
 from kaldi_mf.pipeline.windows import offline_parts, windows
 from kaldi_mf.synthesis.channel import Channel
-from kaldi_mf.synthesis.synthesiser import Synthesiser, direct_network, gains_of
+from kaldi_mf.synthesis.synthesiser import Synthesiser, gains_of
 
 _MOST_FRAMES = 1000  # At once, because a frame's gains at 48 kHz take 4 kB.
 
 
 def _gains(pipeline: Pipeline, channel: Channel) -> Iterator[Array]:
     """On power, for each window of the recording."""
-    if mask := direct_network(pipeline):
+    if mask := pipeline.direct_network:
         for frames, inner in windows(channel.frames, *mask.windowing()):
             network = mask.start(from_audio=True, online=False)
             power, _ = pipeline.front.spectrum(channel.span(frames), frames.start)

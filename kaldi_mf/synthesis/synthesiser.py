@@ -5,19 +5,11 @@ import numpy as np
 from kaldi_mf.arrays import Array
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import bin_frequencies, to_mel
-from kaldi_mf.masks.neural import NeuralMask
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.result import Result
 from kaldi_mf.synthesis.channel import Channel
 from kaldi_mf.synthesis.limiter import Limiter
 from kaldi_mf.synthesis.overlap_add import OverlapAdd
-
-
-def direct_network(pipeline: Pipeline) -> NeuralMask | None:
-    """The mask, if its network's gains are all that the pipeline applies."""
-    mask = pipeline.estimator
-    direct = pipeline.gains_alone and pipeline.method == "ratio"
-    return mask if direct and isinstance(mask, NeuralMask) else None
 
 
 def gains_of(result: Result, front: FrontEnd) -> Array:
@@ -45,7 +37,7 @@ class Synthesiser:
     def __init__(self, pipeline: Pipeline, channel: Channel) -> None:
         options = pipeline.front.options
         centres = pipeline.front.centres
-        if mask := direct_network(pipeline):  # Its bands are finer than most Mel layouts.
+        if mask := pipeline.direct_network:  # Its bands are finer than most Mel layouts.
             centres = mask.band_map(True, pipeline.settings.online).centres
         self.to_bins = _Interpolation(centres, to_mel(bin_frequencies(options)))
         self.filter = OverlapAdd(channel)
