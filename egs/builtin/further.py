@@ -25,11 +25,11 @@ def stage_parser(description: str) -> argparse.ArgumentParser:
     return parser
 
 
-def start_stage(args: argparse.Namespace) -> tuple[FrontOptions, Corpus]:
+def start_stage(work: Path, seed: int) -> tuple[FrontOptions, Corpus]:
     logging.basicConfig(level=logging.INFO, format="%(message)s")
-    options = FrontOptions(seed=args.seed)
-    noises = read_noises(f"{args.work}/noise", 16000)
-    return options, read_corpus(f"{args.work}/speech", noises, f"{args.work}/rooms", options)
+    options = FrontOptions(seed=seed)
+    noises = read_noises(f"{work}/noise", 16000)
+    return options, read_corpus(f"{work}/speech", noises, f"{work}/rooms", options)
 
 
 def finish_stage(

@@ -26,7 +26,10 @@ from kaldi_mf.training.recognisers.cepstral import CepstralLoss
 # For the short examples, and for the long ones.
 CASTINGS = {
     "all": (Casting(0.36, turns=0.04, far_voices=0.01), Casting(0.36, turns=0.25, far_voices=0.06)),
-    "nearest": (Casting(0.7, turns=0.02, far_voices=0.7), Casting(0.7, turns=0.06, far_voices=0.74)),
+    "nearest": (
+        Casting(0.7, turns=0.02, far_voices=0.7),
+        Casting(0.7, turns=0.06, far_voices=0.74),
+    ),
 }
 # In loud noise a held note cannot be told from music or an engine, so most are shown in quiet.
 RARE_CASTING = Casting(in_rooms=0.15, quiet=0.8)
@@ -46,10 +49,10 @@ def for_all_voices(network: PatchNetwork, ancestor: PatchNetwork) -> PatchNetwor
 
 def for_the_nearest(network: PatchNetwork) -> PatchNetwork:
     opening_steps = round(100 * OPENING_SECONDS / STRIDE)
-    settings = {**network.settings, "detects_speech": False, "opening_steps": opening_steps}
+    own = {"detects_speech": False, "nearest_only": True, "opening_steps": opening_steps}
+    settings = {**network.settings, **own}
     part = PatchNetwork(network.spec.online, **settings)
     part.load_state_dict({name: network.state_dict()[name] for name in part.state_dict()})
-    part.trained = ("nearest_dry", "nearest_share", "nearest_speech", "reverberant")
     return part
 
 
@@ -76,7 +79,7 @@ def main() -> None:
     parser.add_argument("--keep", choices=KEEPS, required=True)
     parser.add_argument("--average-with", help="first, a network that NETWORK was trained from")
     args = parser.parse_args()
-    options, corpus = start_stage(args)
+    options, corpus = start_stage(args.work, args.seed)
     torch.manual_seed(args.seed)
     network = starting_network(args.network, options, args.online)
     if args.keep == "nearest":

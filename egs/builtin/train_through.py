@@ -38,7 +38,7 @@ def with_gentle_gains(start: PatchNetwork, task: Task) -> PatchNetwork:
 
 def main() -> None:
     args = stage_parser(__doc__).parse_args()
-    options, corpus = start_stage(args)
+    options, corpus = start_stage(args.work, args.seed)
     speech, _ = corpus.split(np.random.default_rng(0))
     torch.manual_seed(0)
     recogniser, front = StandIn(), WhisperFrontEnd(80)

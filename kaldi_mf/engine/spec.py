@@ -27,13 +27,14 @@ class Spec:
     lookahead: int = 0  # Online, its outputs come this much late. A multiple of the stride.
     reach: int = 300  # Offline, the context that it needs on each side of a window.
     bands: Bands = Bands()
+    nearest_reach: int = 0  # For --keep=nearest, if that needs more.
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> Self:
         """The inverse of `asdict`. Raises ValueError for sizes that no network has."""
         spec = cls(**{**values, "bands": Bands(**values["bands"])})
         bands = spec.bands
-        sizes = spec.stride, spec.lookahead, spec.reach, bands.count
+        sizes = spec.stride, spec.lookahead, spec.reach, spec.nearest_reach, bands.count
         usable = all(type(size) is int and 0 <= size <= 6000 for size in sizes)
         usable = usable and 0 < spec.stride <= 100 and spec.lookahead % spec.stride == 0
         if not (usable and bands.count > 1 and 0 <= bands.lowest < bands.highest < 1e6):
@@ -49,6 +50,12 @@ def output_name(name: str, keep: str) -> str:
     speech   the logit of the probability of speech, batch × frames × 1
     """
     return name if keep == "all" else f"{keep}_{name}"
+
+
+def keep_of(output: str) -> str:
+    """The choice of voices that an output serves."""
+    prefix = output.partition("_")[0]
+    return prefix if prefix in KEEPS else "all"
 
 
 def at_strength(outputs: Mapping[str, Any], keep: str, strength: Any) -> Any:

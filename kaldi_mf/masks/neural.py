@@ -63,7 +63,8 @@ class NeuralMask(TrainedEstimator):
     def windowing(self) -> tuple[int, int]:
         """The offline network's stride and reach."""
         spec = self.runtime(online=False).spec
-        return spec.stride, spec.reach + -spec.reach % spec.stride
+        reach = max(spec.reach, spec.nearest_reach if self.keep == "nearest" else 0)
+        return spec.stride, reach + -reach % spec.stride
 
     def __call__(self, observed: Observation) -> Array:
         network = self.start(from_audio=observed.power is not None, online=False)

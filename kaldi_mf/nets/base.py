@@ -34,6 +34,16 @@ class Network(nn.Module, ABC):
         if "family" in vars(cls):
             Network.families[cls.family] = cls
 
+    @property
+    def description(self) -> dict[str, Any]:
+        """JSON from which `described` builds it again, with fresh weights."""
+        return {"family": self.family, "settings": self.settings}
+
+    @staticmethod
+    def described(description: Mapping[str, Any], online: bool) -> "Network":
+        """A new network. Raises KeyError for a family whose module is not imported."""
+        return Network.families[description["family"]](online, **description["settings"])
+
     @abstractmethod
     def estimate(
         self, log_bands: Tensor, detail: Tensor, context: Context, wanted: Collection[str]
@@ -106,8 +116,12 @@ class Network(nn.Module, ABC):
         outputs = self.estimate(log_bands, detail, self.context(log_bands, history), wanted)
         return at_strength(outputs, keep, strength)
 
-    def drop_all_but_gains(self, keep: str) -> None:
-        """Removes the layers that `log_gains` does not use for that choice of voices."""
+    def for_gains(self, keep: str) -> "Network":
+        """Without the layers that `log_gains` does not use for that choice of voices.
+
+        It may take this network apart, so store neither.
+        """
+        return self
 
     def make_causal(self) -> None:
         """Makes offline weights, just loaded into the online form, a better start for it."""

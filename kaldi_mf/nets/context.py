@@ -3,6 +3,7 @@
 Tensors have four axes, of which the first two are the batch and the steps.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
@@ -15,6 +16,12 @@ from kaldi_mf.nets.recurrence import recur
 
 HALF_LIFE_STEPS = 70
 _NO_WEIGHT = 1e-20
+
+Map = Callable[[Tensor], Tensor]
+
+
+def _same(values: Tensor) -> Tensor:
+    return values
 
 
 def at_least_float(values: Tensor) -> Tensor:
@@ -38,10 +45,13 @@ class Context(Protocol):
     def delayed(self, values: Tensor, steps: int) -> Tensor:
         """`values`, in step with what has looked that far ahead."""
 
-    def mean(self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS) -> Tensor:
+    def mean(
+        self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS, then: Map = _same
+    ) -> Tensor:
         """At each step, a weighted mean over time in which distant steps fade.
 
-        The weights are positive, and have the shape of the values.
+        The weights are positive, and have the shape of the values. `then` maps each step's mean;
+        offline several steps share one, so it has less to do here than afterwards.
         """
 
     def recurrent(self, layer: nn.RNNBase, values: Tensor) -> Tensor:
@@ -78,7 +88,9 @@ class WholeRecording:
         """Nothing is late offline."""
         return values
 
-    def mean(self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS) -> Tensor:
+    def mean(
+        self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS, then: Map = _same
+    ) -> Tensor:
         """Over both past and future."""
         if half_life not in self.sums:
             self.sums[half_life] = BlockSums(self.steps, half_life, self.bounded)
@@ -86,7 +98,7 @@ class WholeRecording:
         weights = self._unpadded(weights)
         with without_autocast(values):
             total, weight = sums(at_least_float(weights * values)), sums(at_least_float(weights))
-        return sums.for_each_step((total / (weight + _NO_WEIGHT)).to(values.dtype))
+        return sums.for_each_step(then((total / (weight + _NO_WEIGHT)).to(values.dtype)))
 
     def recurrent(self, layer: nn.RNNBase, values: Tensor) -> Tensor:
         """From a state of zeros."""
@@ -114,12 +126,14 @@ class SoFar:
         """The steps before the chunk come from the state."""
         return self.history.delayed(values, steps)
 
-    def mean(self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS) -> Tensor:
+    def mean(
+        self, values: Tensor, weights: Tensor, half_life: int = HALF_LIFE_STEPS, then: Map = _same
+    ) -> Tensor:
         """Over the past alone."""
         if half_life not in self.sums:
             clock = RunningSums(self.steps, values, half_life, self.history, self.bounded)
             self.sums[half_life] = clock
-        return self.sums[half_life].mean(values, weights).to(values.dtype)
+        return then(self.sums[half_life].mean(values, weights).to(values.dtype))
 
     def recurrent(self, layer: nn.RNNBase, values: Tensor) -> Tensor:
         """From the state that the last chunk left."""

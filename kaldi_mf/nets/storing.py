@@ -10,6 +10,7 @@ from kaldi_mf.engine.frozen.v1_layers import load_weights
 from kaldi_mf.engine.names import check_keep, load_network, model_kind, network_path
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets import pair  # noqa: F401  It registers its family.
 from kaldi_mf.nets.base import Arguments, Network
 from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.v1 import V1Network
@@ -58,8 +59,7 @@ def exportable_network(name: str, front: FrontOptions, online: bool, keep: str =
     if isinstance(network, V1Network):
         raise MfError(f"{name} is a network of release 0.1, which only the extractors can run")
     check_keep(name, keep, network.outputs)
-    network.drop_all_but_gains(keep)
-    return network
+    return network.for_gains(keep)
 
 
 def to_stored(
@@ -80,8 +80,7 @@ def to_stored(
     arrays = {name: weight.numpy() for name, weight in rounded.items()}
     arrays |= stored_graphs(network.quantised(calibration) if calibration else network)
     description = {
-        "family": network.family,
-        "settings": network.settings,
+        **network.description,
         "spec": asdict(network.spec),
         "outputs": engine_outputs(network),
     }

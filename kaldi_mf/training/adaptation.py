@@ -96,7 +96,7 @@ def adapt(
 
     from_audio = Task(training, front, feature_loss, spec.bands)
     parts = [(11 * FRAMES, [from_audio]), (FRAMES, [replace(from_audio, coarse=True)])]
-    if output_name("full", "nearest") in start.outputs:  # Or it would forget to remove them.
+    if output_name("dry", "nearest") in start.trained:  # Or it would forget to remove them.
         voices = examples(speech, _FAR_VOICES)
         parts.append((2 * FRAMES, [Task(voices, front, cepstral_loss, spec.bands)]))
     network = copy.deepcopy(start)

@@ -17,7 +17,7 @@ from kaldi_mf.training.data.examples import FRAMES, Examples
 from kaldi_mf.training.data.scenes import Casting
 from kaldi_mf.training.data.speech import Utterance
 from kaldi_mf.training.fit import Batching, Schedule, Trainer
-from kaldi_mf.training.objective import Task, losses, summary
+from kaldi_mf.training.objective import Drawn, Task, losses, summary
 from kaldi_mf.training.recognisers.cepstral import CepstralLoss
 
 # For the short examples, and for the long ones.
@@ -105,5 +105,15 @@ def train_general(
     batches = [fixed.draw() for _ in range(_HELD_OUT_BATCHES)]
     with torch.no_grad():
         log.info("Held-out speakers, loss: %s", summary([losses(network, one) for one in batches]))
-    typical = [batch for drawn in batches[:_CALIBRATION_BATCHES] for _, batch in drawn]
-    return [(batch["bands"], batch["detail"]) for batch in typical]
+    return _arguments(batches[:_CALIBRATION_BATCHES])
+
+
+def _arguments(batches: Sequence[Drawn]) -> list[Arguments]:
+    return [(batch["bands"], batch["detail"]) for drawn in batches for _, batch in drawn]
+
+
+def calibration_batches(corpus: Corpus, options: FrontOptions, spec: Spec) -> list[Arguments]:
+    """What `train_general` would return for a portable network, with no training."""
+    _, held_out = corpus.split(np.random.default_rng(0))
+    fixed = _batching(corpus, held_out, _layouts(options, portable=True), spec, _CASTINGS, seed=0)
+    return _arguments([fixed.draw() for _ in range(_CALIBRATION_BATCHES)])

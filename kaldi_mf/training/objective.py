@@ -32,7 +32,8 @@ _COMPRESSION = 0.15  # Of power, as the ear's loudness is of it.
 # noise would be noticed.
 _NOISE_LEFT_IN = 0.02
 _VOICE_LEFT_IN = 1e-4
-_LOST_SPEECH_WEIGHT = 1.5
+# Under another voice the median would drop weak speech, which costs neural recognisers most.
+_LOST_NEAREST_WEIGHT = 3.0
 _DETECTION_WEIGHT = 0.1
 _DEPTH_WEIGHT = 0.05  # On each neper that the gentle gains cut. Chosen on the dev sets.
 
@@ -51,7 +52,9 @@ def harm(log_gains: Tensor, wanted: Tensor, cells: Tensor) -> Tensor:
     return (mean_cut(log_gains) * (mean_cut(wanted) < _UNTOUCHED)).mean()
 
 
-def loudness_loss(log_gains: Tensor, cells: Tensor, target: Tensor, left_in: float) -> Tensor:
+def loudness_loss(
+    log_gains: Tensor, cells: Tensor, target: Tensor, left_in: float, lost_weight: float = 1.5
+) -> Tensor:
     """The squared error in compressed power. All are examples × frames × cells, in nepers."""
     level = cells.flatten(1).logsumexp(1) - torch.tensor(cells[0].numel()).log()
     loudness = torch.exp(_COMPRESSION * (cells - level[:, None, None]))
@@ -61,7 +64,7 @@ def loudness_loss(log_gains: Tensor, cells: Tensor, target: Tensor, left_in: flo
         return loudness * torch.exp(_COMPRESSION * torch.log(gain))
 
     error = compressed(log_gains) - compressed((target - cells).clamp(max=0))
-    weights = torch.where(error < 0, _LOST_SPEECH_WEIGHT, 1.0)
+    weights = torch.where(error < 0, lost_weight, 1.0)
     return _LOUDNESS_WEIGHT * (weights * error.square()).mean()
 
 
@@ -114,7 +117,11 @@ class Task:
         cell_gains = self.cell_gains(log_gains, batch)
         spectral = functional.smooth_l1_loss(cell_gains, wanted, beta=0.5)
         harmed = harm(cell_gains, wanted, batch["noisy"])
-        return recognised + _SPECTRAL_WEIGHT * spectral + _HARM_WEIGHT * harmed
+        loss = recognised + _SPECTRAL_WEIGHT * spectral + _HARM_WEIGHT * harmed
+        if track == "nearest_dry":
+            weighing = _VOICE_LEFT_IN, _LOST_NEAREST_WEIGHT
+            loss = loss + loudness_loss(cell_gains, batch["noisy"], batch[track], *weighing)
+        return loss
 
     def loss(self, name: str, output: Tensor, batch: Tensors) -> Tensor:
         """Of the network's output of that name."""

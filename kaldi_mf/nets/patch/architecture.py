@@ -26,7 +26,8 @@ class Architecture:
     width: int  # Channels of a patch.
     full_width: int
     nearest: str = ""  # Further layers, which run only for --keep=nearest.
-    opening_steps: int = 0  # Online, for how long those take a quiet far voice for unwanted.
+    nearest_only: bool = False  # Whether all the layers learn for --keep=nearest alone.
+    opening_steps: int = 0  # Online, for how long it takes a quiet far voice for unwanted.
     detects_speech: bool = False
     learned_gentle: bool = False  # Or else the gentle gains follow a fixed rule.
 

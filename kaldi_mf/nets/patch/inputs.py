@@ -78,5 +78,5 @@ def network_inputs(pairs: Tensor, detail: Tensor, context: Context, online: bool
     ]
     scales = pairs.new_tensor([[scale] for scale, _ in _STANDARDISING])
     offsets = pairs.new_tensor([[offset] for _, offset in _STANDARDISING])
-    standard = torch.cat(planes, dim=2) * scales + offsets
-    return Inputs(standard * present, snr * present, relative.exp() * present, level)
+    standard = torch.cat(planes, dim=2) * (scales * present) + offsets * present
+    return Inputs(standard, snr * present, relative.exp() * present, level)

@@ -77,7 +77,7 @@ class Summary(nn.Module):
     def forward(self, values: Tensor, context: Context) -> Tensor:
         """Keeps the shape."""
         weights = torch.sigmoid(self.attention(values)) + 1e-3
-        return values + self.project(context.mean(self.value(values), weights))
+        return values + context.mean(self.value(values), weights, then=self.project)
 
 
 class Memory(Summary):
@@ -86,8 +86,8 @@ class Memory(Summary):
     def forward(self, values: Tensor, context: Context) -> Tensor:
         """Keeps the shape."""
         weights = torch.exp(_MEMORY_RANGE * torch.tanh(self.attention(values)))
-        mean = context.mean(self.value(values), weights, LONG_HALF_LIFE_STEPS)
-        return values + self.project(mean)
+        mean = context.mean(self.value(values), weights, LONG_HALF_LIFE_STEPS, self.project)
+        return values + mean
 
 
 class Recurrent(nn.Module):

@@ -20,7 +20,7 @@ from kaldi_mf.nets.patch.nearest import NearestTalker
 from kaldi_mf.nets.patch.quantised import quantised
 from kaldi_mf.nets.patch.revival import revive
 
-# Regression leaves pauses louder than a recogniser expects. Chosen on the dev sets.
+# Regression leaves pauses louder than a GMM expects. Chosen on the dev sets.
 _SHARPNESS = 1.1
 _GROWN_SCALE = 0.3
 _NEAREST_REACH_FRAMES = 1500
@@ -44,8 +44,8 @@ class PatchNetwork(Network):
         shape = Architecture(**settings)
         self.settings = asdict(shape)
         lookahead = STRIDE * LOOKAHEAD_STEPS if online else 0
-        reach = _NEAREST_REACH_FRAMES if shape.nearest else Spec.reach
-        self.spec = Spec(online, STRIDE, lookahead, reach)
+        nearest_reach = _NEAREST_REACH_FRAMES if shape.nearest else 0
+        self.spec = Spec(online, STRIDE, lookahead, nearest_reach=nearest_reach)
         self.outputs = ("dry", "reverberant", "full", "gentle")
         self.patches = Bands.count // shape.patch_bands
         self.embed = Convolution(PLANES * shape.patch_bands, shape.width, (1, 3))
@@ -59,7 +59,9 @@ class PatchNetwork(Network):
         if shape.nearest:
             self.nearest = NearestTalker(shape, self.patches, online)
             self.outputs += _NEAREST
-        self.trained = tuple(name for name in self.outputs if name not in _DERIVED)
+        untrained = (*_DERIVED, "dry") if shape.nearest_only else _DERIVED
+        self.trained = tuple(name for name in self.outputs if name not in untrained)
+        self.sharpness = 1.0 if shape.nearest_only else _SHARPNESS
         blocks = [layer for layer in self.layers if isinstance(layer, Block)]
         for block in blocks[:LOOKAHEAD_STEPS]:
             block.centred = True
@@ -75,7 +77,7 @@ class PatchNetwork(Network):
         values = self.layers(values, context)
         snr = context.delayed(inputs.snr, LOOKAHEAD_STEPS)
         dry, wet = self.output.logits(values, snr)
-        logits = {"dry": dry, "reverberant": wet, "full": _SHARPNESS * dry}
+        logits = {"dry": dry, "reverberant": wet, "full": self.sharpness * dry}
         outputs = {name: log_sigmoid(logit) for name, logit in logits.items()}
         gentle = "gentle" in wanted or "nearest_gentle" in wanted
         nearest = any(name in wanted for name in _NEAREST)
@@ -102,7 +104,7 @@ class PatchNetwork(Network):
                 outputs["nearest_gentle"] = outputs["gentle"] + shares.of_mixture
         return {name: outputs[name].flatten(1, 2) for name in wanted}
 
-    def drop_all_but_gains(self, keep: str) -> None:
+    def for_gains(self, keep: str) -> Network:
         """The speech detectors go, and unless it is kept, the nearest talker's layers."""
         unused = ["speech_output", *(["nearest"] if keep == "all" else [])]
         for name in filter(self._modules.__contains__, unused):
@@ -111,6 +113,7 @@ class PatchNetwork(Network):
             del self.nearest.speech_output
         kept = (name for name in self.outputs if "speech" not in name)
         self.outputs = tuple(name for name in kept if keep != "all" or name not in _NEAREST)
+        return self
 
     @torch.no_grad()
     def make_causal(self) -> None:

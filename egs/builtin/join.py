@@ -1,0 +1,30 @@
+#!/usr/bin/env python3
+"""Put train_part.py's two networks into one model file."""
+
+import argparse
+from pathlib import Path
+
+from further import start_stage
+
+from kaldi_mf.nets.pair import Pair
+from kaldi_mf.nets.storing import starting_network, to_stored
+from kaldi_mf.training.general import calibration_batches
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--online", action="store_true")
+    parser.add_argument("work", type=Path, help="prepare.py's folder")
+    parser.add_argument("for_all")
+    parser.add_argument("for_nearest")
+    parser.add_argument("target", type=Path)
+    args = parser.parse_args()
+    options, corpus = start_stage(args.work, seed=0)
+    names = args.for_all, args.for_nearest
+    pair = Pair.of(*(starting_network(name, options, args.online) for name in names))
+    calibration = calibration_batches(corpus, options, pair.spec)
+    to_stored(pair, options, calibration).made_portable().save(args.target)
+
+
+if __name__ == "__main__":
+    main()

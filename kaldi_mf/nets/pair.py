@@ -1,0 +1,83 @@
+"""A network for each choice of voices, in one model file."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from kaldi_mf.engine.spec import keep_of
+from kaldi_mf.nets.base import Arguments, Network, Outputs
+from kaldi_mf.nets.context import Context
+
+
+class Pair(Network):
+    """A run uses one of the two, and pays for that one alone. Training changes the first.
+
+    `settings` has a network's description for "all", and one for "nearest".
+    """
+
+    family = "pair"
+
+    def __init__(self, online: bool, **settings: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.settings = settings
+        built = {keep: Network.described(settings[keep], online) for keep in ("all", "nearest")}
+        self.parts = nn.ModuleDict(built)
+        first, second = built.values()
+        self.spec = replace(first.spec, nearest_reach=second.spec.nearest_reach)
+        if replace(second.spec, reach=first.spec.reach) != self.spec:
+            raise ValueError("the networks of a pair must have the same bands, stride and delay")
+        self.outputs = tuple(
+            name for keep, part in built.items() for name in part.outputs if keep_of(name) == keep
+        )
+        self.trained = first.trained
+
+    @classmethod
+    def of(cls, for_all: Network, for_nearest: Network) -> Self:
+        """With copies of their weights."""
+        pair = cls(for_all.spec.online, all=for_all.description, nearest=for_nearest.description)
+        for part, source in zip(pair.parts.values(), (for_all, for_nearest), strict=True):
+            part.load_state_dict(source.state_dict())
+        return pair
+
+    def part(self, keep: str) -> Network:
+        """The network for that choice of voices."""
+        part = self.parts[keep]
+        assert isinstance(part, Network)
+        return part
+
+    def estimate(
+        self, log_bands: Tensor, detail: Tensor, context: Context, wanted: Collection[str]
+    ) -> Outputs:
+        """It runs only the networks that the `wanted` outputs need."""
+        outputs: Outputs = {}
+        for keep in self.parts:
+            if own := [name for name in wanted if keep_of(name) == keep]:
+                found = self.part(keep).estimate(log_bands, detail, context, own)
+                outputs |= {name: found[name] for name in own}
+        return outputs
+
+    def for_gains(self, keep: str) -> Network:
+        """One of the two."""
+        return self.part(keep).for_gains(keep)
+
+    def make_causal(self) -> None:
+        """Both."""
+        for keep in self.parts:
+            self.part(keep).make_causal()
+
+    def sharpen(self, factor: float) -> None:
+        """The first."""
+        self.part("all").sharpen(factor)
+
+    def revive(self, batch: Arguments) -> int:
+        """In the first."""
+        return self.part("all").revive(batch)
+
+    def quantised(self, batches: Iterable[Arguments]) -> Self:
+        """Both."""
+        batches = list(batches)
+        pair = type(self)(self.spec.online, **self.settings)
+        pair.parts.update({keep: self.part(keep).quantised(batches) for keep in self.parts})
+        return pair
