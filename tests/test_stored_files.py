@@ -29,15 +29,16 @@ def test_stored_models_give_what_they_gave(mf, tmp_path, version, name):
     np.testing.assert_allclose(found, read_ark("expected.ark")[name], rtol=1e-3, atol=0.01)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["neural", "neural-online"])
-def test_stored_weights_give_the_enhancer_what_they_gave(name):
+def test_stored_weights_give_the_enhancer_what_they_gave(name, version):
     torch = optional("torch")
     from kaldi_mf.torch import Enhancer
 
-    model = DATA / f"stored/2/{name}.npz"
+    model = DATA / f"stored/{version}/{name}.npz"
     enhancer = Enhancer("kaldi", num_mel_bins=23, mask_model=str(model), online="online" in name)
     found = enhancer(torch.tensor(read_ark(STORED / "fbank.ark")["utt"])[None])[0]
-    expected = read_ark(DATA / "stored/2/expected.ark")[f"{name}-enhancer"]
+    expected = read_ark(DATA / f"stored/{version}/expected.ark")[f"{name}-enhancer"]
     np.testing.assert_allclose(found, expected, atol=0.001)
 
 
