@@ -14,6 +14,7 @@ from rare_voices import KINDS
 from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets.pair import Pair
 from kaldi_mf.nets.patch.architecture import STRIDE
 from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.storing import starting_network
@@ -82,7 +83,9 @@ def main() -> None:
     options, corpus = start_stage(args.work, args.seed)
     torch.manual_seed(args.seed)
     network = starting_network(args.network, options, args.online)
-    if args.keep == "nearest":
+    if isinstance(network, Pair):
+        network = network.part(args.keep)
+    elif args.keep == "nearest":
         network = for_the_nearest(network)
     elif args.average_with:
         network = for_all_voices(network, starting_network(args.average_with, options, args.online))

@@ -30,6 +30,7 @@ class Architecture:
     opening_steps: int = 0  # Online, for how long it takes a quiet far voice for unwanted.
     detects_speech: bool = False
     learned_gentle: bool = False  # Or else the gentle gains follow a fixed rule.
+    gentle_depth: float = 1.0  # A factor on the learned gentle gains, in decibels.
 
 
 STANDARD = Architecture(

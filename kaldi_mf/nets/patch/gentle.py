@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from kaldi_mf.engine.spec import Bands
 from kaldi_mf.nets.context import Context
 from kaldi_mf.nets.patch.heads import to_patches, to_planes
 from kaldi_mf.nets.patch.layers import Convolution
@@ -61,9 +62,10 @@ class LearnedGentle(nn.Module):
     It sees only the masks, so it still fits when the layers before it are adapted.
     """
 
-    def __init__(self, bands: int) -> None:
+    def __init__(self, depth: float) -> None:
         super().__init__()
-        patch_bands = bands // _PATCHES
+        self.depth = depth
+        patch_bands = Bands.count // _PATCHES
         self.hidden = Convolution(_PLANES * patch_bands, _WIDTH)
         self.position = nn.Parameter(torch.zeros(_PATCHES, _WIDTH))
         self.output = Convolution(_WIDTH, 2 * patch_bands, scale=0.1)
@@ -79,4 +81,4 @@ class LearnedGentle(nn.Module):
         floor = _LEAST_FLOOR + (1 - _LEAST_FLOOR) * floor
         dry, reverberant = logits.split(2, dim=2)
         amplitude = torch.rsqrt(1 + torch.exp(dryness * (reverberant - dry) - reverberant))
-        return 2 * torch.log(floor + (1 - floor) * amplitude)
+        return 2 * self.depth * torch.log(floor + (1 - floor) * amplitude)

@@ -55,7 +55,7 @@ class PatchNetwork(Network):
         if shape.detects_speech:
             self.speech_output = SpeechDetector(shape)
             self.outputs += ("speech",)
-        self.gentle = LearnedGentle(Bands.count) if shape.learned_gentle else None
+        self.gentle = LearnedGentle(shape.gentle_depth) if shape.learned_gentle else None
         if shape.nearest:
             self.nearest = NearestTalker(shape, self.patches, online)
             self.outputs += _NEAREST
