@@ -29,6 +29,13 @@ def small_network(online):
     return network.half().float().eval()
 
 
+def for_the_nearest(online, **changes):
+    """The same kind, with other weights."""
+    small = small_network(online)
+    torch.manual_seed(1)
+    return type(small)(online, **small.settings | {"nearest_only": True} | changes).half().float()
+
+
 def pytorch_gains(network, strength, keep="all"):
     with torch.no_grad():
         return network.log_gains(*ARGUMENTS, keep, strength)[0].exp().numpy()

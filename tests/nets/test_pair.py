@@ -2,18 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import ARGUMENTS, FRONT, pytorch_gains, small_network, torch
+from networks import ARGUMENTS, FRONT, for_the_nearest, pytorch_gains, small_network
 from support import optional
 
 Pair = optional("kaldi_mf.nets.pair").Pair
 storing = optional("kaldi_mf.nets.storing")
 PatchNetwork = storing.PatchNetwork
-
-
-def for_the_nearest(online, **changes):
-    settings = {**small_network(online).settings, "nearest_only": True, **changes}
-    torch.manual_seed(1)
-    return PatchNetwork(online, **settings).half().float()
 
 
 @pytest.mark.parametrize("online", [False, True])

@@ -6,6 +6,7 @@ from networks import (
     LOG_BANDS,
     engine_gains,
     engine_run,
+    for_the_nearest,
     pytorch_gains,
     small_network,
     torch,
@@ -20,7 +21,8 @@ storing = optional("kaldi_mf.nets.storing")
 
 @pytest.mark.slow
 def test_the_runtime_rounds_as_pytorch_does():
-    network = small_network(online=True)
+    nearest = for_the_nearest(True, layers="s1 t1", opening_steps=20)
+    network = storing.pair.Pair.of(small_network(online=True), nearest).eval()
     model = storing.to_stored(network, FRONT.options, [ARGUMENTS])
     found = engine_gains(model, 1.0)
     apart = np.abs(np.log(found / pytorch_gains(network.quantised([ARGUMENTS]), 1.0))).mean()
@@ -32,6 +34,12 @@ def test_the_runtime_rounds_as_pytorch_does():
     parts = [run(frame[None], final=False)[1].power for frame in LOG_BANDS]
     chunked = np.vstack([*parts, run(LOG_BANDS[:0], final=True)[1].power])
     np.testing.assert_array_equal(chunked, engine_gains(model, 0.7, "nearest"))
+
+
+def test_the_gentle_depth_scales_the_gentle_gains_alone():
+    deep, shallow = (for_the_nearest(True, gentle_depth=depth)(*ARGUMENTS) for depth in (1, 0.25))
+    torch.testing.assert_close(shallow["gentle"], deep["gentle"] / 4)
+    torch.testing.assert_close(shallow["full"], deep["full"])
 
 
 def test_dead_units_are_restarted_without_changing_the_output():
