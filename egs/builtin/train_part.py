@@ -32,6 +32,8 @@ CASTINGS = {
         Casting(0.7, turns=0.06, far_voices=0.74),
     ),
 }
+# A new stream tells an unwanted far voice from a wanted one mostly by its level.
+FOR_AN_OPENING = {"usual_level": 0.9, "in_rooms": 0.5}
 # In loud noise a held note cannot be told from music or an engine, so most are shown in quiet.
 RARE_CASTING = Casting(in_rooms=0.15, quiet=0.8)
 ANCESTORS_SHARE = 0.6  # Chosen on the dev sets.
@@ -90,7 +92,10 @@ def main() -> None:
     elif args.average_with:
         network = for_all_voices(network, starting_network(args.average_with, options, args.online))
     corpus, rare = split_off_rare_voices(corpus, options, args.online)
-    mix = {"castings": CASTINGS[args.keep], "more_parts": [(FRAMES, [rare])]}
+    castings = CASTINGS[args.keep]
+    if args.online and args.keep == "nearest":
+        castings = tuple(replace(casting, **FOR_AN_OPENING) for casting in castings)
+    mix = {"castings": castings, "more_parts": [(FRAMES, [rare])]}
     finish_stage(args, network, corpus, options, **mix)
 
 

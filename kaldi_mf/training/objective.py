@@ -35,6 +35,7 @@ _VOICE_LEFT_IN = 1e-4
 # Under another voice the median would drop weak speech, which costs neural recognisers most.
 _LOST_NEAREST_WEIGHT = 3.0
 _DETECTION_WEIGHT = 0.1
+_DECISION_WEIGHT = 2.0
 _DEPTH_WEIGHT = 0.05  # On each neper that the gentle gains cut. Chosen on the dev sets.
 
 
@@ -66,6 +67,17 @@ def loudness_loss(
     error = compressed(log_gains) - compressed((target - cells).clamp(max=0))
     weights = torch.where(error < 0, lost_weight, 1.0)
     return _LOUDNESS_WEIGHT * (weights * error.square()).mean()
+
+
+def decision_loss(log_gains: Tensor, cells: Tensor, target: Tensor) -> Tensor:
+    """The cross-entropy of the share of each frame's power that is kept. Shapes are as above.
+
+    A gain that is stuck near 1 gets no gradient from the other losses, however wrong it is.
+    """
+    weights = cells.softmax(2)
+    wanted = (weights * (target - cells).clamp(max=0).exp()).sum(2)
+    kept, lost = ((weights * part).sum(2) + 1e-9 for part in (log_gains.exp(), -log_gains.expm1()))
+    return -_DECISION_WEIGHT * (wanted * kept.log() + (1 - wanted) * lost.log()).mean()
 
 
 @dataclass(frozen=True)
@@ -136,7 +148,10 @@ class Task:
             return _DETECTION_WEIGHT * functional.binary_cross_entropy_with_logits(output, labels)
         gains = self.cell_gains(output, batch)
         if name == "nearest_share":
-            return loudness_loss(gains, batch["noisy"], batch["no_other_voices"], _VOICE_LEFT_IN)
+            judged = gains, batch["noisy"], batch["no_other_voices"]
+            loss = loudness_loss(*judged, _VOICE_LEFT_IN)
+            # A stream must unlearn what serves it later on: that a far voice alone is wanted.
+            return loss + decision_loss(*judged) if self.examples.online else loss
         return loudness_loss(gains, batch["noisy"], batch["reverberant"], _NOISE_LEFT_IN)
 
 

@@ -126,7 +126,8 @@ class Examples:
             noisy = devices.clipped(rng, noisy)
         if rng.random() < 0.05:
             noisy = devices.coded(rng, noisy, self.rate)
-        decibels = rng.normal(0, 4) if rng.random() < 0.6 else rng.uniform(-28, 12)
+        is_usual = rng.random() < self.scenes.casting.usual_level
+        decibels = rng.normal(0, 4) if is_usual else rng.uniform(-28, 12)
         gain = np.float32(10 ** (decibels / 20))
         tracks = {name: gain * track for name, track in (tracks | {"noisy": noisy}).items()}
         if rng.random() >= 0.12:

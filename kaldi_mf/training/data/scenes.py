@@ -62,6 +62,7 @@ class Casting:
     turns: float = 0.0  # Two wanted talkers in turn, at one distance and any two levels.
     far_voices: float = 0.0  # A talker at the microphone, and others across the room.
     quiet: float = 0.06  # Of the talkers who are alone and dry, those in faint noise.
+    usual_level: float = 0.6  # Those at about -27 dBFS. The rest range over 40 dB.
 
 
 class Scenes:
@@ -180,8 +181,10 @@ class Scenes:
     def _with_far_voices(self) -> Scene:
         rng = self.rng
         near_room, *far_rooms = self.rooms.near_and_far(1 + (rng.random() < 0.2))
-        whole = [(0.0, 1.0)]
-        late = [(max(0, rng.uniform(-0.7, 1.6)) / self.seconds, 1.0)]
+        # Online a far voice starts as one that is alone does, or its start would give it away.
+        whole = None if self.online else [(0.0, 1.0)]
+        latest = 2.4 if self.online else 1.6
+        late = [(max(0, rng.uniform(latest - 2.3, latest)) / self.seconds, 1.0)]
         near = self._talker(near_room, self._bursts() if rng.random() < 0.55 else late)
         others = []
         for room in far_rooms:
