@@ -20,29 +20,31 @@ python3 "$here/prepare.py" "$work" \
 python3 "$here/measured_rooms.py" "$work/rooms" \
   "$from/IR-Library/Rooms" "$from/IR-Library/Enclosed Spaces/Automobiles"
 
-# stage <name> <flags...>: goes on from $network, and ends with a usable one.
+# stage <name> <flags...>: network 0.2 grows the layers for --keep=nearest, and all layers learn.
 stage() {
   [ -f "$work/$1.npz" ] || mf-train-mask --noise="$work/noise" --rooms="$work/rooms" --portable \
-    --checkpoint="$work/$1.checkpoint" --mask-model="$network" "${@:2}" "$work/speech" "$work/$1.npz"
-  network=$work/$1.npz
+    --checkpoint="$work/$1.checkpoint" --mask-model=0.2 --grow "${@:2}" "$work/speech" "$work/$1.npz"
 }
 
-# further <script> <name> <flags...>: the same, by one of this folder's scripts.
+# further <script> <name> <start> <flags...>: by one of this folder's scripts.
 further() {
-  [ -f "$work/$2.npz" ] || python3 "$here/$1" "${@:3}" "$work" "$network" "$work/$2.npz"
-  network=$work/$2.npz
+  [ -f "$work/$2.npz" ] || python3 "$here/$1" "${@:4}" "$work" "$work/$3.npz" "$work/$2.npz"
 }
 
-network=0.2
-stage offline1 --grow --steps=3000 --learning-rate=0.0015 --seed=19
-further train_through.py offline2 --steps=1300 --learning-rate=0.001 --seed=21
-further train_nearest.py offline3 --average-with=0.2 --steps=2500 --learning-rate=0.002 --seed=23
-cp "$network" "$work/neural-0.3.npz"
+stage offline1 --steps=3000 --learning-rate=0.0015 --seed=19
+further train_through.py offline2 offline1 --steps=1300 --learning-rate=0.001 --seed=21
+further train_part.py offline-all offline2 --keep=all --average-with=0.2 \
+  --steps=2000 --learning-rate=0.0006 --seed=25
+further train_part.py offline-nearest offline2 --keep=nearest \
+  --steps=2000 --learning-rate=0.001 --seed=27
+python3 "$here/join.py" "$work" "$work"/offline-{all,nearest}.npz "$work/neural-0.3.npz"
 
-network=0.2
-stage online1 --online --grow --steps=3000 --learning-rate=0.0015 --seed=20
-further train_through.py online2 --online --steps=500 --learning-rate=0.0007 --seed=22
-further train_nearest.py online3 --online --average-with=0.2 --steps=1200 --learning-rate=0.002 \
-  --seed=24
-cp "$network" "$work/neural-online-0.3.npz"
+stage online1 --online --steps=3000 --learning-rate=0.0015 --seed=20
+further train_through.py online2 online1 --online --steps=500 --learning-rate=0.0007 --seed=22
+further train_part.py online-all online2 --online --keep=all --average-with=0.2 \
+  --steps=2600 --learning-rate=0.001 --seed=26
+further train_part.py online-nearest online2 --online --keep=nearest \
+  --steps=1300 --learning-rate=0.001 --seed=28
+python3 "$here/join.py" --online "$work" "$work"/online-{all,nearest}.npz \
+  "$work/neural-online-0.3.npz"
 echo "Copy $work/neural-*.npz to kaldi_mf/models/"

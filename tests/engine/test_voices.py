@@ -12,8 +12,6 @@ RATE = 16000
 NEAR = np.concatenate([toy_speech(f"m7-0{number}") for number in range(2)])
 OTHER = np.concatenate([toy_speech(f"f3-0{number}") for number in range(5)])
 
-KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="network 0.3 cuts it; see the README's limits")
-
 pytestmark = pytest.mark.parametrize("online", [False, True])
 
 
@@ -36,7 +34,7 @@ def test_a_quiet_talker_after_a_loud_one_is_kept(online):
     assert cut_db(audio, slice(len(NEAR), len(NEAR) + 3 * RATE), online=online) < 1.5
 
 
-@pytest.mark.parametrize("pitch", [110, 170, pytest.param(330, marks=KNOWN_LIMIT)])
+@pytest.mark.parametrize("pitch", [110, 170, 330])
 def test_a_held_vowel_is_kept(online, pitch):
     vowel = np.diff(np.floor(np.arange(3 * RATE) * pitch / RATE), prepend=0)
     for hertz, width in ((0, 200), (700, 90), (1200, 110), (2600, 160)):
@@ -48,7 +46,6 @@ def test_a_held_vowel_is_kept(online, pitch):
     assert cut_db(audio, online=online) < 3
 
 
-@KNOWN_LIMIT
 def test_telephone_key_tones_are_kept(online):
     phase = 2 * np.pi * np.arange(2400) / RATE
     keys = [np.sin(low * phase) + np.sin(high * phase) for low, high in [(697, 1209), (941, 1336)]]
@@ -74,4 +71,25 @@ def test_nearest_removes_a_far_voice_for_ten_seconds_of_pause(online, strength):
 
 def test_nearest_keeps_a_far_talker_who_is_alone(online):
     far = across_a_room(OTHER)
-    assert cut_db(far, keep="nearest", online=online) < cut_db(far, online=online) + 1.5
+    for rms in (200, 3000):
+        audio = far * rms / far.std()
+        part = slice(5 * RATE // 2 if online and rms == 200 else 0, None)  # Past a stream's guess.
+        kept = cut_db(audio, part, online=online)
+        assert cut_db(audio, part, keep="nearest", online=online) < kept + 1.5
+
+
+def test_nearest_removes_a_quiet_far_voice_that_speaks_first(online):
+    far = across_a_room(np.resize(OTHER, len(NEAR) + 3 * RATE // 2))
+    audio = (np.pad(NEAR, (3 * RATE // 2, 0)) + far / 1.5) * 1500 / NEAR.std()
+    opening = slice(3 * RATE // 2)
+    kept = cut_db(audio, opening, online=online)
+    assert cut_db(audio, opening, keep="nearest", online=online) > kept + 10
+
+
+def test_babble_is_no_voice(online):
+    keys = [f"{speaker}-0{number}" for speaker in ("f3", "m7") for number in range(5)]
+    talk = [np.roll(np.resize(toy_speech(key), 4 * RATE), 7000 * n) for n, key in enumerate(keys)]
+    babble = sum(one / one.std() for one in talk)
+    audio = np.pad(NEAR, (2 * RATE, 0))
+    audio = audio + np.resize(babble, len(audio)) * NEAR.std() / babble.std() / 3
+    assert cut_db(audio, slice(RATE // 2, 2 * RATE), online=online) > 10

@@ -5,6 +5,8 @@ import pytest
 from networks import ARGUMENTS, FRONT, for_the_nearest, pytorch_gains, small_network
 from support import optional
 
+from kaldi_mf import Extractor
+
 Pair = optional("kaldi_mf.nets.pair").Pair
 storing = optional("kaldi_mf.nets.storing")
 PatchNetwork = storing.PatchNetwork
@@ -47,3 +49,8 @@ def test_a_stream_expects_a_usual_talker_in_its_opening_alone():
     outputs = [net(log_bands - 8, detail)["nearest_full"][0] for net in (wary, plain)]
     changed = (outputs[0] != outputs[1]).any(1).nonzero()[:, 0]
     assert changed[0] == 0 and changed[-1] == 99
+
+
+def test_only_the_nearest_talker_pays_for_a_long_context():
+    masks = (Extractor(keep=keep)._pipeline.estimator for keep in ("all", "nearest"))
+    assert [mask.windowing() for mask in masks] == [(2, 300), (2, 1500)]

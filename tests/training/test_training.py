@@ -171,6 +171,21 @@ def test_adaptation_never_writes_a_worse_model(mf, corpus, hasty_training, no_gr
     assert np.array_equal(np.load("adapted")["output.weight"], built_in["output.weight"])
 
 
+def test_adaptation_copies_the_network_for_the_nearest_talker(
+    mf, corpus, hasty_training, no_graphs, monkeypatch
+):
+    losses = iter([2.0, 1.0])
+    verdict = optional("kaldi_mf.training.adaptation")._Verdict
+    monkeypatch.setattr(
+        "kaldi_mf.training.adaptation._Judge.__call__", lambda *_: verdict(next(losses, 1.0), 0)
+    )
+    mf("adapt", "--noise=noise", "--steps=1", "data", "adapted")
+    before, after = np.load(network_path("", online=False)), np.load("adapted")
+    names = [name for name in before if name.startswith("parts.")]
+    changed = {name.split(".")[1] for name in names if (before[name] != after[name]).any()}
+    assert changed == {"all"}
+
+
 def test_adaptation_checks_its_inputs_before_it_trains(mf, alignments):
     through = "adapt", "--noise=noise", f"--model-dir={TOY}", "--ali=ark:ali", "data", "adapted"
     damages = {"frames, the audio": lambda a: a[5:], "transition-ids": lambda a: a + 9999}
