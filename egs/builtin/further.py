@@ -32,6 +32,14 @@ def start_stage(work: Path, seed: int) -> tuple[FrontOptions, Corpus]:
     return options, read_corpus(f"{work}/speech", noises, f"{work}/rooms", options)
 
 
+def rebuilt(network: Network, **changes: Any) -> Network:
+    """With other settings, and copies of the weights that it still has."""
+    changed = type(network)(network.spec.online, **{**network.settings, **changes})
+    weights = network.state_dict()
+    changed.load_state_dict({name: weights[name] for name in changed.state_dict()})
+    return changed
+
+
 def finish_stage(
     args: argparse.Namespace, network: Network, corpus: Corpus, options: FrontOptions, **mix: Any
 ) -> None:

@@ -4,22 +4,14 @@
 import argparse
 from pathlib import Path
 
-from further import start_stage
+from further import rebuilt, start_stage
 
-from kaldi_mf.nets.base import Network
 from kaldi_mf.nets.pair import Pair
-from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.storing import starting_network, to_stored
 from kaldi_mf.training.general import calibration_batches
 
 # The recogniser in training asks for deeper cuts than real ones do. Chosen on the dev sets.
 GENTLE_DEPTH = 0.75
-
-
-def shallower(network: Network) -> Network:
-    changed = PatchNetwork(network.spec.online, **network.settings | {"gentle_depth": GENTLE_DEPTH})
-    changed.load_state_dict(network.state_dict())
-    return changed
 
 
 def main() -> None:
@@ -32,7 +24,8 @@ def main() -> None:
     args = parser.parse_args()
     options, corpus = start_stage(args.work, seed=0)
     names = args.for_all, args.for_nearest
-    pair = Pair.of(*(shallower(starting_network(name, options, args.online)) for name in names))
+    parts = (starting_network(name, options, args.online) for name in names)
+    pair = Pair.of(*(rebuilt(part, gentle_depth=GENTLE_DEPTH) for part in parts))
     calibration = calibration_batches(corpus, options, pair.spec)
     to_stored(pair, options, calibration).made_portable().save(args.target)
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from further import finish_stage, stage_parser, start_stage
+from further import finish_stage, rebuilt, stage_parser, start_stage
 from rare_voices import KINDS
 
 from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.nets.base import Network
 from kaldi_mf.nets.pair import Pair
 from kaldi_mf.nets.patch.architecture import STRIDE
-from kaldi_mf.nets.patch.model import PatchNetwork
 from kaldi_mf.nets.storing import starting_network
 from kaldi_mf.training.data.corpus import Corpus
 from kaldi_mf.training.data.examples import FRAMES, Examples
@@ -39,24 +39,18 @@ RARE_CASTING = Casting(in_rooms=0.15, quiet=0.8)
 ANCESTORS_SHARE = 0.6  # Chosen on the dev sets.
 
 
-def for_all_voices(network: PatchNetwork, ancestor: PatchNetwork) -> PatchNetwork:
+def for_all_voices(network: Network, ancestor: Network) -> Network:
     """With the ancestor's layers, and a weighted mean of the weights that both have."""
-    settings = {**network.settings, "layers": ancestor.settings["layers"], "nearest": ""}
-    part = PatchNetwork(network.spec.online, **settings)
-    weights = network.state_dict()
+    part = rebuilt(network, layers=ancestor.settings["layers"], nearest="")
+    weights = part.state_dict()
     for name, weight in ancestor.state_dict().items():
-        weights[name] = weights[name].lerp(weight, ANCESTORS_SHARE)
-    part.load_state_dict({name: weights[name] for name in part.state_dict()})
+        weights[name].lerp_(weight, ANCESTORS_SHARE)
     return part
 
 
-def for_the_nearest(network: PatchNetwork) -> PatchNetwork:
+def for_the_nearest(network: Network) -> Network:
     opening_steps = round(100 * OPENING_SECONDS / STRIDE)
-    own = {"detects_speech": False, "nearest_only": True, "opening_steps": opening_steps}
-    settings = {**network.settings, **own}
-    part = PatchNetwork(network.spec.online, **settings)
-    part.load_state_dict({name: network.state_dict()[name] for name in part.state_dict()})
-    return part
+    return rebuilt(network, detects_speech=False, nearest_only=True, opening_steps=opening_steps)
 
 
 def split_off_rare_voices(

@@ -67,8 +67,6 @@ def _pcm(buffer: bytes | bytearray | memoryview) -> Array:
 
 def _unwrapped(audio: Any) -> tuple[Array, Callable[[Array], Any]]:
     """The numbers, and the way back to the caller's container."""
-    if type(audio) is np.ndarray:
-        return numeric(audio, "the audio"), np.ascontiguousarray
     if isinstance(audio, bytes | bytearray):
         return _pcm(audio), lambda array: type(audio)(array.tobytes())
     if isinstance(audio, memoryview) and audio.itemsize == 1:

@@ -20,20 +20,19 @@ from kaldi_mf.store import StoredModel, load_model
 def _described(model: StoredModel, online: bool) -> Network:
     """A file of version 2 or 3. The online form may have layers that an offline file lacks."""
     description = model.network or {"family": PatchNetwork.family, "settings": model.architecture}
-    family = Network.families.get(str(description.get("family")))
-    if not family:
+    if str(description.get("family")) not in Network.families:
         raise MfError(f"{model.path} holds a network of a family that has no PyTorch code here")
     shapes = {name: array.shape for name, array in model.arrays.items() if "graph" not in name}
     tensors = {name: torch.from_numpy(model.array(name, *shape)) for name, shape in shapes.items()}
     stored_online = model.kind == model_kind(online=True)
     try:
         with torch.device("meta"):  # Allocates nothing that the header claims.
-            network = family(stored_online, **description["settings"])
+            network = Network.described(description, stored_online)
         network.load_state_dict(tensors, assign=True)
     except (TypeError, KeyError, ValueError, RuntimeError, ZeroDivisionError) as error:
         raise MfError(f"{model.path} is damaged: its weights and architecture differ") from error
     if online and not stored_online:
-        network = family(online, **description["settings"])
+        network = Network.described(description, online)
         network.load_state_dict(tensors, strict=False)
     return network
 

@@ -11,7 +11,6 @@ import numpy as np
 from kaldi_mf.arrays import Array, unstacked
 from kaldi_mf.engine.run import GainRun, ready_gains
 from kaldi_mf.engine.spec import output_name
-from kaldi_mf.frontend import framing
 from kaldi_mf.frontend.analysis import Observation
 from kaldi_mf.pipeline.online import PIECE_FRAMES, OnlineRun, ready_results
 from kaldi_mf.pipeline.stages import Pipeline, Plan
@@ -38,8 +37,6 @@ class LiveChannel(ABC):
         self.source = ArrivingChannel(pipeline.front)
         self.synthesiser = Synthesiser(pipeline, self.source) if audio else None
         self.analysed = 0  # Frames.
-        options = pipeline.front.options
-        self.first_end = framing.first_sample(0, options) + options.window_size  # Of frame 0.
         self.audio = [np.zeros(0, np.float32)]
 
     @classmethod
@@ -79,7 +76,8 @@ class LiveChannel(ABC):
 
     def next_frames(self) -> range:
         """Of those whose samples have all come."""
-        whole = 1 + (self.source.length - self.first_end) // self.source.shift
+        source = self.source
+        whole = 1 + (source.length - source.origin - source.size) // source.shift
         return range(self.analysed, min(whole, self.analysed + PIECE_FRAMES))
 
 
