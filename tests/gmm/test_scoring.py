@@ -15,7 +15,7 @@ from kaldi_mf.cli import models
 from kaldi_mf.frontend.context import Moments, apply_taps, delta_taps, splice_taps
 from kaldi_mf.frontend.sources import LogMelSource
 from kaldi_mf.gmm.features.chain import Affine, Chain, Normaliser
-from kaldi_mf.gmm.features.variances import Propagation, UncertaintyOptions
+from kaldi_mf.gmm.features.variances import Propagation, UncertaintyOptions, cell_variance
 from kaldi_mf.gmm.files.model import AcousticModel
 from kaldi_mf.gmm.scorers import base
 from kaldi_mf.gmm.scorers.mask_probs import MaskCounts
@@ -26,6 +26,7 @@ from kaldi_mf.maths.normal import density_factor, mass_factor
 from kaldi_mf.pipeline.run import unprocessed
 from kaldi_mf.pipeline.settings import Settings
 from kaldi_mf.pipeline.stages import Pipeline
+from kaldi_mf.result import Result
 
 MODES = ["plain", "bounded", "soft", "uncertainty"]
 DIMS = {"fbank": 23, "mfcc": 13, "ff": 21, "ff+fbank": 44}
@@ -237,6 +238,11 @@ def test_variance_propagation_against_the_whole_covariance(rng, lda, adapted):
     responses = np.array([chain(unit.reshape(9, 2))[4] for unit in np.eye(18)])
     linear = responses - chain(np.zeros((9, 2)))[4]
     np.testing.assert_allclose(found, np.diag(linear.T @ covariance @ linear), rtol=1e-4)
+
+
+def test_a_cell_that_was_raised_is_as_uncertain_as_one_that_was_lowered():
+    result = Result(noisy=np.zeros((1, 4)), log_mel=np.array([[-5, -1, 0, 1]]))
+    assert cell_variance(result).tolist() == [[3, 1, 0, 1]]
 
 
 def test_widened_gaussians_against_scipy(rng):

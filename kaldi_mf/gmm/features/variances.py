@@ -33,8 +33,9 @@ def cell_variance(result: Result) -> Array:
     if result.variance is not None:
         return result.variance
     # On dev speech the squared error of a gain is about the gain's size in nepers. Beyond three
-    # the cell is most likely silence, which the model's own variance covers.
-    return np.minimum(result.noisy - result.log_mel, 3)
+    # the cell is most likely silence, which the model's own variance covers. --peaks-alone can
+    # raise a cell.
+    return np.minimum(np.abs(result.noisy - result.log_mel), 3)
 
 
 def _decaying(size: int, correlation: float) -> Array:
