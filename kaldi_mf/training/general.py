@@ -97,8 +97,9 @@ def train_general(
     trainer = Trainer(network, batching, schedule)
     if checkpoint and checkpoint.exists():
         trainer.resume(checkpoint)
-        fresh = np.random.PCG64([options.seed, trainer.steps])  # Or the examples would repeat.
-        trainer.batching.rng.bit_generator.state = fresh.state
+        generators = dict.fromkeys(t.examples.rng for _, tasks in batching.parts for t in tasks)
+        for number, rng in enumerate(generators):  # Or the examples would repeat.
+            rng.bit_generator.state = np.random.PCG64([options.seed, trainer.steps, number]).state
     trainer.run(checkpoint=checkpoint)
     network.cpu()
     fixed = _batching(corpus, held_out, layouts, network.spec, castings, seed=0)
