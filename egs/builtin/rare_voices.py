@@ -104,6 +104,18 @@ def childlike(voice: Voice, rng: Rng) -> Voice:
     return voice._replace(pitch=voice.pitch * factor).with_formants_raised(rng.uniform(1.15, 1.35))
 
 
+def high_note(vowel: np.ndarray, rng: Rng) -> np.ndarray:
+    """A held vowel's samples, sung again at 250 to 800 Hz. Few harmonics are left of it."""
+    middle = vowel[RATE // 4 : RATE // 2].astype(float)
+    voice = Voice(*pyworld.wav2world(middle, RATE, frame_period=FRAME_MS))
+    voice = voice.frames(np.full(rng.integers(100, 500), len(voice.pitch) // 2))
+    pitch = np.full(len(voice.pitch), np.exp(rng.uniform(np.log(250), np.log(800))))
+    voice = Voice(pitch, voice.envelope, np.minimum(voice.aperiodicity, 0.9) ** rng.uniform(2, 30))
+    voice = alive(voice.with_formants_raised(rng.uniform(1, 1.2)), rng, rng.random() ** 3 * 0.6)
+    samples = pyworld.synthesize(*map(np.ascontiguousarray, voice), RATE, FRAME_MS)
+    return _recording("note", 0, samples).samples
+
+
 def key_tones(rng: Rng) -> np.ndarray:
     """A number dialled on a telephone."""
     pieces = []

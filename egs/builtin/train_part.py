@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from further import finish_stage, rebuilt, stage_parser, start_stage
-from rare_voices import KINDS
+from rare_voices import KINDS, high_note
 
 from kaldi_mf.engine.spec import KEEPS
 from kaldi_mf.frontend.analysis import FrontEnd
@@ -34,6 +34,8 @@ CASTINGS = {
 }
 # A new stream tells an unwanted far voice from a wanted one mostly by its level.
 FOR_AN_OPENING = {"usual_level": 0.9, "in_rooms": 0.5}
+# With the dry speech at the usual level, a lone far talker would be louder than any real one.
+FOR_THE_LAST_STAGE = {"level_has_echo": True, "in_rooms": 0.6}
 # In loud noise a held note cannot be told from music or an engine, so most are shown in quiet.
 RARE_CASTING = Casting(in_rooms=0.15, quiet=0.8)
 ANCESTORS_SHARE = 0.6  # Chosen on the dev sets.
@@ -54,7 +56,7 @@ def for_the_nearest(network: Network) -> Network:
 
 
 def split_off_rare_voices(
-    corpus: Corpus, options: FrontOptions, online: bool
+    corpus: Corpus, options: FrontOptions, online: bool, high_notes: bool
 ) -> tuple[Corpus, Task]:
     """The corpus without them, and a task that has only them."""
     is_rare = [key.split("-")[0] in KINDS for key in corpus.keys]
@@ -62,6 +64,14 @@ def split_off_rare_voices(
     common = [number for number, flag in enumerate(is_rare) if not flag]
     keys, speech = ([column[n] for n in common] for column in (corpus.keys, corpus.speech))
     front, rng = FrontEnd(options), np.random.default_rng([options.seed, 1])
+    if high_notes:
+        named = zip(corpus.keys, corpus.speech, strict=True)
+        vowels = [one for key, one in named if key.startswith("held-")]
+        # A negative number makes each a speaker of its own.
+        rare += [
+            replace(one, samples=high_note(one.samples, rng), speaker=-one.speaker)
+            for one in vowels
+        ]
     usual, examples = (
         Examples(front, corpus, voices, RARE_CASTING, general=True, online=online, rng=rng)
         for voices in (speech, rare)
@@ -75,6 +85,7 @@ def main() -> None:
     parser = stage_parser(__doc__)
     parser.add_argument("--keep", choices=KEEPS, required=True)
     parser.add_argument("--average-with", help="first, a network that NETWORK was trained from")
+    parser.add_argument("--last", action="store_true", help="with the last stage's examples")
     args = parser.parse_args()
     options, corpus = start_stage(args.work, args.seed)
     torch.manual_seed(args.seed)
@@ -85,10 +96,12 @@ def main() -> None:
         network = for_the_nearest(network)
     elif args.average_with:
         network = for_all_voices(network, starting_network(args.average_with, options, args.online))
-    corpus, rare = split_off_rare_voices(corpus, options, args.online)
+    corpus, rare = split_off_rare_voices(corpus, options, args.online, args.last)
     castings = CASTINGS[args.keep]
     if args.online and args.keep == "nearest":
         castings = tuple(replace(casting, **FOR_AN_OPENING) for casting in castings)
+    if args.last and args.keep == "nearest":
+        castings = tuple(replace(casting, **FOR_THE_LAST_STAGE) for casting in castings)
     mix = {"castings": castings, "more_parts": [(FRAMES, [rare])]}
     finish_stage(args, network, corpus, options, **mix)
 

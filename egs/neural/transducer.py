@@ -82,6 +82,7 @@ def main() -> None:
     args = parser.parse_args()
     model, fbank = Transducer(args.model), Fbank()
     enhancers = {f"strength {one:g}": Enhancer(strength=one) for one in [0, *args.strengths]}
+    one_pass = Marginaliser(model.encode, exponents=[0.5])
     marginalised_encoder = Marginaliser(model.encode, exponents=args.exponents)
 
     heard: dict[str, dict[str, str]] = defaultdict(dict)
@@ -90,6 +91,7 @@ def main() -> None:
         features = fbank.extract(samples, audio.rate)[None]
         for name, enhancer in enhancers.items():
             heard[name][key] = model.search(model.encode(enhancer(features)))
+        heard["exponent 0.5"][key] = model.search(one_pass(features))
         heard["marginalised"][key] = model.search(marginalised_encoder(features))
     report(args.data.text, heard, english_words())
 

@@ -52,6 +52,7 @@ def main() -> None:
         }
         systems = {
             "unprocessed": scores(noisy, audio.rate),
+            "strength 0.5": scores(enhance(noisy, audio.rate), audio.rate),
             "strength 1": scores(enhanced, audio.rate),
             **passes,
             "marginalised": torch.stack([*passes.values()]).mean(0),

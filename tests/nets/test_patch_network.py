@@ -42,6 +42,13 @@ def test_the_gentle_depth_scales_the_gentle_gains_alone():
     torch.testing.assert_close(shallow["full"], deep["full"])
 
 
+def test_the_sharpness_scales_the_logits_of_the_full_gains_alone():
+    soft, sharp = (for_the_nearest(True, sharpness=factor)(*ARGUMENTS) for factor in (1, 1.5))
+    logits = soft["full"].double().exp().logit()
+    torch.testing.assert_close(sharp["full"].exp(), (1.5 * logits).sigmoid().float())
+    torch.testing.assert_close(sharp["gentle"], soft["gentle"])
+
+
 def test_dead_units_are_restarted_without_changing_the_output():
     network = small_network(online=False)
     network.revive(ARGUMENTS)

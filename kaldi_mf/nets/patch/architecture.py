@@ -31,6 +31,8 @@ class Architecture:
     detects_speech: bool = False
     learned_gentle: bool = False  # Or else the gentle gains follow a fixed rule.
     gentle_depth: float = 1.0  # A factor on the learned gentle gains, in decibels.
+    # A factor on the full gains' logits: regression leaves pauses louder than a GMM expects.
+    sharpness: float = 1.1
 
 
 STANDARD = Architecture(

@@ -20,8 +20,6 @@ from kaldi_mf.nets.patch.nearest import NearestTalker
 from kaldi_mf.nets.patch.quantised import quantised
 from kaldi_mf.nets.patch.revival import revive
 
-# Regression leaves pauses louder than a GMM expects. Chosen on the dev sets.
-_SHARPNESS = 1.1
 _GROWN_SCALE = 0.3
 _NEAREST_REACH_FRAMES = 1500
 _NEAREST = ("nearest_full", "nearest_gentle", "nearest_dry", "nearest_speech", "nearest_share")
@@ -61,7 +59,7 @@ class PatchNetwork(Network):
             self.outputs += _NEAREST
         untrained = (*_DERIVED, "dry") if shape.nearest_only else _DERIVED
         self.trained = tuple(name for name in self.outputs if name not in untrained)
-        self.sharpness = 1.0 if shape.nearest_only else _SHARPNESS
+        self.sharpness = shape.sharpness
         blocks = [layer for layer in self.layers if isinstance(layer, Block)]
         for block in blocks[:LOOKAHEAD_STEPS]:
             block.centred = True

@@ -63,6 +63,7 @@ class Casting:
     far_voices: float = 0.0  # A talker at the microphone, and others across the room.
     quiet: float = 0.06  # Of the talkers who are alone and dry, those in faint noise.
     usual_level: float = 0.6  # Those at about -27 dBFS. The rest range over 40 dB.
+    level_has_echo: bool = False  # Whether that is the level as heard, or of the dry speech.
 
 
 class Scenes:
@@ -133,9 +134,8 @@ class Scenes:
             heard = channels.filtered(spectrum, colour, self.rate, self.length)
         voices = Voices(dry, heard, self._speaking(dry))
         if cut_up:
-            voices = voices.scaled(
-                np.float32(_SPEECH_RMS / (active_power(dry, self.rate) + 1) ** 0.5)
-            )
+            level = active_power(heard if self.casting.level_has_echo else dry, self.rate)
+            voices = voices.scaled(np.float32(_SPEECH_RMS / (level + 1) ** 0.5))
         pdfs = segment.pdfs
         if pdfs is not None:
             pdfs = pdfs[np.arange(self.length) * size // self.length]
