@@ -93,8 +93,10 @@ impute() {
   if [ -f "$model/online_cmvn" ]; then
     normalise=(apply-cmvn-online $cmvn_opts --spk2utt="ark:$part/spk2utt" "$model/global_cmvn.stats")
   else
-    normalise=(compute-cmvn-stats --spk2utt="ark:$part/spk2utt" "scp:$feats.JOB.scp" ark:- '|'
-      apply-cmvn $cmvn_opts --utt2spk="ark:$part/utt2spk" ark:-)
+    # Not a pipe: with --norm-means=false, apply-cmvn leaves the statistics unread.
+    local stats=ark:$work/cmvn.JOB
+    normalise=(compute-cmvn-stats --spk2utt="ark:$part/spk2utt" "scp:$feats.JOB.scp" "$stats" '&&'
+      apply-cmvn $cmvn_opts --utt2spk="ark:$part/utt2spk" "$stats")
   fi
   run_jobs "$cmd" "$nj" "$dir/log/cmvn.$1.JOB.log" \
     "${normalise[@]}" "scp:$feats.JOB.scp" "ark:$work/input.$1.JOB"

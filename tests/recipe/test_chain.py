@@ -92,17 +92,18 @@ def test_three_passes_average_the_log_likelihoods(chain):
     assert_decoded_as(chain, "ark:lattices")
 
 
-def test_segments_and_cmvn_by_speaker_match_kaldis_plain_decoding(chain):
+@pytest.mark.parametrize("cmvn", ["--norm-vars=false", "--norm-means=false"])
+def test_segments_and_cmvn_by_speaker_match_kaldis_plain_decoding(chain, cmvn):
     chain(
         "awk '{print $1, $1, 0.1, -1}' data/wav.scp > data/segments; rm exp/chain/online_cmvn;"
-        "echo --norm-vars=false > exp/chain/cmvn_opts; echo --dither=0 >> conf/mfcc_hires.conf;"
+        f"echo {cmvn} > exp/chain/cmvn_opts; echo --dither=0 >> conf/mfcc_hires.conf;"
         f"{STEP} --nj 2 --marginalise none exp/chain data exp/chain/a; PATH=${{PATH##*/recipe:}};"
         + model_input(
             "extract-segments scp:data/wav.scp data/segments ark:- |"
             "compute-mfcc-feats --config=conf/mfcc_hires.conf ark:-"
         )
         + "> /dev/null; compute-cmvn-stats --spk2utt=ark:data/spk2utt scp:feats.scp ark:cmvn;"
-        "apply-cmvn --utt2spk=ark:data/utt2spk ark:cmvn scp:feats.scp ark:- |"
+        f"apply-cmvn {cmvn} --utt2spk=ark:data/utt2spk ark:cmvn scp:feats.scp ark:- |"
         f"nnet3-latgen-faster {NETWORK} {SEARCH} {MODEL} ark:- ark:lattices"
     )
     assert_decoded_as(chain, "ark:lattices")
