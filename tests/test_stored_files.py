@@ -109,9 +109,11 @@ def test_wrong_kinds_versions_and_pickles(mf):
     [
         ("neural-0.1", "ae28a5c624cade81"),
         ("neural-0.2", "74abf1219e478857"),
+        ("neural-0.3", "3559e54ba22cf88d"),
         ("neural-fast-0.2", "69817b4f40fe4cc4"),
         ("neural-online-0.1", "c6759001e723fa40"),
         ("neural-online-0.2", "c3081904924eef64"),
+        ("neural-online-0.3", "1ec0b3aba320bcc3"),
         ("neural-online-fast-0.2", "e719b90f427a0a48"),
     ],
 )

@@ -37,7 +37,10 @@ further train_part.py offline-all offline2 --keep=all --average-with=0.2 \
   --steps=2000 --learning-rate=0.0006 --seed=25
 further train_part.py offline-nearest offline2 --keep=nearest \
   --steps=2000 --learning-rate=0.001 --seed=27
-python3 "$here/join.py" "$work" "$work"/offline-{all,nearest}.npz "$work/neural-0.3.npz"
+further train_part.py offline-all2 offline-all --keep=all --last \
+  --steps=800 --learning-rate=0.0003 --seed=29
+python3 "$here/join.py" "$work" "$work/neural-0.3.npz" \
+  --all "$work"/offline-{all,all2}.npz --nearest "$work/offline-nearest.npz"
 
 stage online1 --online --steps=3000 --learning-rate=0.0015 --seed=20
 further train_through.py online2 online1 --online --steps=500 --learning-rate=0.0007 --seed=22
@@ -45,6 +48,10 @@ further train_part.py online-all online2 --online --keep=all --average-with=0.2 
   --steps=2600 --learning-rate=0.001 --seed=26
 further train_part.py online-nearest online2 --online --keep=nearest \
   --steps=1300 --learning-rate=0.001 --seed=28
-python3 "$here/join.py" --online "$work" "$work"/online-{all,nearest}.npz \
-  "$work/neural-online-0.3.npz"
+further train_part.py online-all2 online-all --online --keep=all --last \
+  --steps=1000 --learning-rate=0.0004 --seed=31
+further train_part.py online-nearest2 online-nearest --online --keep=nearest --last \
+  --steps=2300 --learning-rate=0.001 --seed=30
+python3 "$here/join.py" --online "$work" "$work/neural-online-0.3.npz" \
+  --all "$work"/online-{all,all2}.npz --nearest "$work/online-nearest2.npz"
 echo "Copy $work/neural-*.npz to kaldi_mf/models/"

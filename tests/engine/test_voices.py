@@ -34,7 +34,7 @@ def test_a_quiet_talker_after_a_loud_one_is_kept(online):
     assert cut_db(audio, slice(len(NEAR), len(NEAR) + 3 * RATE), online=online) < 1.5
 
 
-@pytest.mark.parametrize("pitch", [110, 170, 330])
+@pytest.mark.parametrize("pitch", [110, 170, 330, 600])
 def test_a_held_vowel_is_kept(online, pitch):
     vowel = np.diff(np.floor(np.arange(3 * RATE) * pitch / RATE), prepend=0)
     for hertz, width in ((0, 200), (700, 90), (1200, 110), (2600, 160)):
