@@ -78,12 +78,15 @@ def test_nearest_keeps_a_far_talker_who_is_alone(online):
         assert cut_db(audio, part, keep="nearest", online=online) < kept + 1.5
 
 
-def test_nearest_removes_a_quiet_far_voice_that_speaks_first(online):
+@pytest.mark.parametrize(("gain", "guessed_db"), [(2 / 3, 5), (1 / 3, 10)])
+def test_nearest_removes_a_quiet_far_voice_that_speaks_first(online, gain, guessed_db):
+    """A new stream must guess, and cuts a quieter voice deeper."""
     far = across_a_room(np.resize(OTHER, len(NEAR) + 3 * RATE // 2))
-    audio = (np.pad(NEAR, (3 * RATE // 2, 0)) + far / 1.5) * 1500 / NEAR.std()
+    audio = (np.pad(NEAR, (3 * RATE // 2, 0)) + far * gain) * 1500 / NEAR.std()
     opening = slice(3 * RATE // 2)
     kept = cut_db(audio, opening, online=online)
-    assert cut_db(audio, opening, keep="nearest", online=online) > kept + 10
+    removed = cut_db(audio, opening, keep="nearest", online=online)
+    assert removed > kept + (guessed_db if online else 25)
 
 
 def test_babble_is_no_voice(online):
