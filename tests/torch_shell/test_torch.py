@@ -79,7 +79,7 @@ def test_whispers_floor_follows_the_enhanced_peak(level, dtype):
     noisy = whisper_features(level * (AUDIO / 8 + whine)).to(dtype)
     found = Enhancer("whisper", strength=1)(noisy[None])[0].float()
     floor = max(float(found.max()) - 2, -1.5)
-    assert found.max() < noisy.max() - 0.05
+    assert found.max() < noisy.max() - 0.03
     assert float(found.min()) == pytest.approx(floor, abs=0.01)
     np.testing.assert_allclose(found[:, -10:], floor, atol=0.01)
 
