@@ -13,7 +13,7 @@ import vosk
 import kaldi_mf
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--strength", type=float, default=0.5, help="0 turns kaldi_mf off")
+parser.add_argument("--strength", type=float, default=1.0, help="0 turns kaldi_mf off")
 parser.add_argument("model", metavar="MODEL")
 parser.add_argument("recordings", nargs="+")
 args = parser.parse_args()

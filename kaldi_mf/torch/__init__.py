@@ -1,6 +1,7 @@
 """PyTorch modules on batches of log-Mel. The core never imports this."""
 
+from kaldi_mf.torch.adaptation import adapt
 from kaldi_mf.torch.enhancer import Enhancer
 from kaldi_mf.torch.marginaliser import Marginaliser
 
-__all__ = ["Enhancer", "Marginaliser"]
+__all__ = ["Enhancer", "Marginaliser", "adapt"]

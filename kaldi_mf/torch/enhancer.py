@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -14,50 +13,24 @@ from kaldi_mf.arrays import EPSILON
 from kaldi_mf.engine.bands import BandMap
 from kaldi_mf.engine.spec import GENTLE, KEEPS
 from kaldi_mf.errors import MfError
-from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.mel import empty_filters
-from kaldi_mf.frontend.options import FrontOptions
-from kaldi_mf.frontend.whisper import WhisperFrontEnd
 from kaldi_mf.nets.channels import ChannelMap
 from kaldi_mf.nets.context import at_least_float
 from kaldi_mf.nets.history import History
 from kaldi_mf.nets.storing import exportable_network
-from kaldi_mf.options import checked_values, in_keywords, options_of
+from kaldi_mf.options import in_keywords
+from kaldi_mf.torch.layouts import SCALINGS, front_end, whisper_floor
 from kaldi_mf.torch.padding import frame_counts
 
-_LOG_INT16_POWER = 2 * math.log(32768)
-_WHISPER_RANGE = 2.0  # Its features stop 80 dB under their peak,
-_WHISPER_SILENCE = -1.5  # and at a power of 1e-10.
 _EARLIER_DEFAULTS = ("0.2",)  # The networks that a default Enhancer of some release has held.
-
-
-@dataclass(frozen=True)
-class _Scaling:
-    """Log-Mel on Kaldi's scale is `slope` times the features, plus `offset`."""
-
-    slope: float
-    offset: float
-
-
-_SCALINGS = {
-    "lhotse": _Scaling(1.0, _LOG_INT16_POWER),
-    "kaldi": _Scaling(1.0, 0.0),
-    "whisper": _Scaling(4 * math.log(10), _LOG_INT16_POWER - 4 * math.log(10)),
-}
-
-
-def _whisper_floor(features: Tensor, inside: Tensor) -> Tensor:
-    """Batch × 1 × 1: the lowest value that Whisper would give each item."""
-    peak = torch.where(inside, features, -math.inf).amax((1, 2), keepdim=True)
-    return (peak - _WHISPER_RANGE).clamp(min=_WHISPER_SILENCE)
 
 
 def _with_whisper_floor(enhanced: Tensor, features: Tensor, inside: Tensor) -> Tensor:
     """The floor follows the peak down. Cells that lay on it, padding too, stay on it."""
     noisy = at_least_float(features)
     rounding = 2 * max(torch.finfo(features.dtype).eps, 1e-6)
-    on_floor = (noisy - _whisper_floor(noisy, inside)).abs() <= rounding
-    floor = _whisper_floor(enhanced, inside)
+    on_floor = (noisy - whisper_floor(noisy, inside)).abs() <= rounding
+    floor = whisper_floor(enhanced, inside)
     floored = torch.where(inside, torch.maximum(enhanced, torch.minimum(floor, noisy)), noisy)
     return torch.where(on_floor, floor, floored)
 
@@ -103,27 +76,15 @@ class Enhancer(nn.Module):
         high_freq: float | None = None,
     ) -> None:
         super().__init__()
-        if filters not in _SCALINGS:
-            raise MfError(f"filters takes one of {', '.join(_SCALINGS)}, not {filters!r}")
+        if filters not in SCALINGS:
+            raise MfError(f"filters takes one of {', '.join(SCALINGS)}, not {filters!r}")
         if keep not in KEEPS:
             raise MfError(f"keep takes one of {', '.join(KEEPS)}, not {keep!r}")
         if not 0 <= strength <= 1:
             raise MfError(f"strength={strength} is outside [0, 1]")
-        if filters == "whisper" and sampling_rate != 16000:
-            raise MfError(f"Whisper's features are made at 16000 Hz, not at {sampling_rate}")
-        if high_freq is None:
-            high_freq = -400.0 if filters == "lhotse" else 0.0
-        layout = {
-            "sample_frequency": sampling_rate,
-            "num_mel_bins": num_mel_bins,
-            "low_freq": low_freq,
-            "high_freq": high_freq,
-        }
-        with in_keywords([*layout, "mask_model", "keep"], {"sample_frequency": "sampling_rate"}):
-            values = checked_values(layout, options_of(FrontOptions))
-            # Unlike Kaldi, Lhotse and torchaudio allow empty filters.
-            options = FrontOptions(**values, lhotse_compat=True)
-            front = WhisperFrontEnd(num_mel_bins) if filters == "whisper" else FrontEnd(options)
+        options, front = front_end(filters, num_mel_bins, sampling_rate, low_freq, high_freq)
+        names = ["sample_frequency", "num_mel_bins", "low_freq", "high_freq", "mask_model", "keep"]
+        with in_keywords(names, {"sample_frequency": "sampling_rate"}):
             self._open_network = partial(
                 exportable_network, front=options, online=online, keep=keep
             )
@@ -200,13 +161,13 @@ class Enhancer(nn.Module):
         return bins_axis
 
     def _log_bands(self, noisy: Tensor) -> Tensor:
-        scaling = _SCALINGS[self.filters]
+        scaling = SCALINGS[self.filters]
         filled = noisy.index_select(2, self.sources)
         return self.channels.log_bands(scaling.slope * filled + scaling.offset)
 
     def _restored(self, noisy: Tensor, log_bands: Tensor, log_gains: Tensor) -> Tensor:
         log_mask = self.channels.log_mask(log_bands, log_gains)
-        restored = noisy + log_mask / _SCALINGS[self.filters].slope
+        restored = noisy + log_mask / SCALINGS[self.filters].slope
         if self.filters == "whisper":
             return restored
         return torch.maximum(restored, noisy.clamp(max=math.log(EPSILON)))

@@ -1,0 +1,59 @@
+"""The log-Mel that neural recognisers take: its filters, its scale and Whisper's floor."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kaldi_mf.errors import MfError
+from kaldi_mf.frontend.analysis import FrontEnd
+from kaldi_mf.frontend.options import FrontOptions
+from kaldi_mf.frontend.whisper import WhisperFrontEnd
+from kaldi_mf.options import checked_values, in_keywords, options_of
+
+_LOG_INT16_POWER = 2 * math.log(32768)
+_WHISPER_RANGE = 2.0  # Its features stop 80 dB under their peak,
+_WHISPER_SILENCE = -1.5  # and at a power of 1e-10.
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Log-Mel on Kaldi's scale is `slope` times the features, plus `offset`."""
+
+    slope: float
+    offset: float
+
+
+SCALINGS = {
+    "lhotse": Scaling(1.0, _LOG_INT16_POWER),
+    "kaldi": Scaling(1.0, 0.0),
+    "whisper": Scaling(4 * math.log(10), _LOG_INT16_POWER - 4 * math.log(10)),
+}
+
+
+def whisper_floor(features: Tensor, inside: Tensor | None = None) -> Tensor:
+    """Batch × 1 × 1: the lowest value that Whisper would give each item."""
+    heard = features if inside is None else torch.where(inside, features, -math.inf)
+    return (heard.amax((1, 2), keepdim=True) - _WHISPER_RANGE).clamp(min=_WHISPER_SILENCE)
+
+
+def front_end(
+    filters: str, num_mel_bins: int, sampling_rate: int, low_freq: float, high_freq: float | None
+) -> tuple[FrontOptions, FrontEnd]:
+    """From Enhancer's keywords: the options that a model file must fit, and the front end."""
+    if filters == "whisper" and sampling_rate != 16000:
+        raise MfError(f"Whisper's features are made at 16000 Hz, not at {sampling_rate}")
+    if high_freq is None:
+        high_freq = -400.0 if filters == "lhotse" else 0.0
+    layout = {
+        "sample_frequency": sampling_rate,
+        "num_mel_bins": num_mel_bins,
+        "low_freq": low_freq,
+        "high_freq": high_freq,
+    }
+    with in_keywords(layout, {"sample_frequency": "sampling_rate"}):
+        values = checked_values(layout, options_of(FrontOptions))
+        # Unlike Kaldi, Lhotse and torchaudio allow empty filters.
+        options = FrontOptions(**values, lhotse_compat=True)
+        return options, WhisperFrontEnd(num_mel_bins) if filters == "whisper" else FrontEnd(options)
