@@ -14,6 +14,7 @@ from transformers import AutoModelForCTC, AutoProcessor
 
 from kaldi_mf import enhance
 from kaldi_mf.io.datadir import DataDir
+from kaldi_mf.torch import marginal_ctc_search
 from kaldi_mf.torch.marginaliser import EXPONENTS
 
 FRAMING = {"n_fft": 400, "hop_length": 160, "window": torch.hann_window(400)}
@@ -55,10 +56,12 @@ def main() -> None:
             "strength 0.5": scores(enhance(noisy, audio.rate), audio.rate),
             "strength 1": scores(enhanced, audio.rate),
             **passes,
-            "marginalised": torch.stack([*passes.values()]).mean(0),
+            "mean of the frames": torch.stack([*passes.values()]).mean(0),
         }
         for name, frames in systems.items():
             heard[name][key] = processor.tokenizer.decode(frames.argmax(1))
+        tokens = marginal_ctc_search([*passes.values()], processor.tokenizer.pad_token_id)
+        heard["marginalised"][key] = processor.tokenizer.decode(tokens, group_tokens=False)
     report(args.data.text, heard, english_words())
 
 

@@ -2,6 +2,6 @@
 
 from kaldi_mf.torch.adaptation import adapt
 from kaldi_mf.torch.enhancer import Enhancer
-from kaldi_mf.torch.marginaliser import Marginaliser
+from kaldi_mf.torch.marginaliser import Marginaliser, marginal_ctc_search
 
-__all__ = ["Enhancer", "Marginaliser", "adapt"]
+__all__ = ["Enhancer", "Marginaliser", "adapt", "marginal_ctc_search"]

@@ -1,10 +1,11 @@
-"""Marginalising for a neural recogniser: score several imputations, and average the scores."""
+"""Marginalising for a neural recogniser: score several imputations, and combine the scores."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.utils._pytree import tree_map
 
 from kaldi_mf.errors import MfError
@@ -51,13 +52,40 @@ class Marginaliser(nn.Module):
 
         `features` and `lengths` are as for Enhancer. Without `lengths`, the model gets none.
         """
+        return tree_map(_mean, *self.passes(features, lengths, **keywords))
+
+    def passes(self, features: Tensor, lengths: Tensor | None = None, **keywords: Any) -> list[Any]:
+        """The model's output for each exponent, before any averaging."""
         enhanced = self.enhancer(features, lengths)
         rest = () if lengths is None else (lengths,)
         # Padding may be infinite, where a difference would be NaN.
         log_mask = torch.where(enhanced == features, 0, enhanced - features)
-        passes = [self.model(features + a * log_mask, *rest, **keywords) for a in self.exponents]
-        return tree_map(_mean, *passes)
+        return [self.model(features + a * log_mask, *rest, **keywords) for a in self.exponents]
 
     def extra_repr(self) -> str:
         """What print() shows."""
         return f"exponents={self.exponents}"
+
+
+@torch.no_grad()
+def marginal_ctc_search(passes: Sequence[Tensor], blank: int = 0) -> list[int]:
+    """Of each pass's greedy tokens, those with the highest mean probability over all the passes.
+
+    Each pass is one utterance's CTC scores, frames × tokens, with no padding. A mean frame by frame
+    loses a token whose spike comes a frame later in another pass; this does not.
+    """
+    shapes = {tuple(scores.shape) for scores in passes}
+    if len(shapes) != 1 or passes[0].ndim != 2:
+        raise MfError(f"the passes must have one shape, frames × tokens, not {sorted(shapes)}")
+    log_probs = torch.stack([*passes], dim=1).float().cpu().log_softmax(2)
+    frames, count, _ = log_probs.shape
+    if not frames:
+        return []
+
+    def log_marginal(tokens: Tensor) -> float:
+        heard, said = (torch.full((count,), length) for length in (frames, len(tokens)))
+        costs = functional.ctc_loss(log_probs, tokens.repeat(count), heard, said, blank, "none")
+        return float((-costs).logsumexp(0))
+
+    paths = (path.unique_consecutive() for path in log_probs.argmax(2).T)
+    return max((path[path != blank] for path in paths), key=log_marginal).tolist()

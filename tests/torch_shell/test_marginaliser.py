@@ -1,3 +1,6 @@
+import itertools
+from collections import Counter
+
 import numpy as np
 import pytest
 from support import noisy_speech, optional
@@ -7,6 +10,7 @@ from kaldi_mf import MfError
 torch = optional("torch")
 lhotse = optional("lhotse")
 ours = optional("kaldi_mf.torch")
+marginal_ctc_search = ours.marginal_ctc_search
 
 FBANK = torch.tensor(lhotse.Fbank().extract(noisy_speech(snr=3) / 32768, 16000))[None, :150]
 
@@ -48,3 +52,27 @@ def test_bad_exponents_are_refused(exponents):
 def test_a_gentle_enhancer_is_refused():
     with pytest.raises(MfError, match="strength=1"):
         ours.Marginaliser(Ctc(), ours.Enhancer())
+
+
+@pytest.mark.parametrize("blank", [0, 2])
+def test_the_ctc_search_picks_by_a_sum_over_all_paths_and_passes(rng, blank):
+    def collapsed(path):
+        return [int(token) for token, _ in itertools.groupby(path) if token != blank]
+
+    for _ in range(30):
+        passes = torch.tensor(rng.normal(size=(3, 4, 3)))
+        probs, marginal = passes.softmax(2).numpy(), Counter()
+        for path in itertools.product(range(3), repeat=4):
+            marginal[tuple(collapsed(path))] += probs[:, range(4), path].prod(1).mean()
+        expected = max(map(collapsed, probs.argmax(2)), key=lambda one: marginal[tuple(one)])
+        assert marginal_ctc_search(passes, blank) == expected
+
+
+def test_the_ctc_search_keeps_a_token_whose_spike_moves():
+    passes = 9.0 * torch.nn.functional.one_hot(torch.eye(3, dtype=int))
+    assert not passes.mean(0).argmax(1).any()
+    assert marginal_ctc_search(list(passes)) == [1]
+    assert marginal_ctc_search(passes[:, :0]) == marginal_ctc_search(passes[:1, 1:]) == []
+    for wrong in ([], passes[None], [passes[0], passes[0, :2]]):
+        with pytest.raises(MfError, match="one shape"):
+            marginal_ctc_search(wrong)
