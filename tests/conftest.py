@@ -17,7 +17,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 from hypothesis import HealthCheck, settings
 from support import DATA, ROOT, TOY, noisy_speech, optional, read_ark, toy_speech, write_wav
 
@@ -70,20 +69,6 @@ def kaldi():
 def unrounded():
     """Files of networks.small_network with graphs in float32, offline and online."""
     return [DATA / "stored/3/neural.npz", DATA / "stored/3/neural-online.npz"]
-
-
-@pytest.fixture
-def corpus(mf, rng):
-    """Three copies of the toy utterances, which is just enough, and a folder of noise."""
-    for folder in ("data", "noise"):
-        Path(folder).mkdir()
-    rows = [
-        (f"{path.stem}-{copy}", path) for path in sorted(TOY.glob("audio/*")) for copy in range(3)
-    ]
-    Path("data/wav.scp").write_text("".join(f"{key} {path}\n" for key, path in rows))
-    Path("data/utt2spk").write_text("".join(f"{key} {key[:2]}\n" for key, _ in rows))
-    soundfile.write("noise/hiss.flac", rng.normal(0, 0.1, 48000), 8000)
-    return [key for key, _ in rows]
 
 
 @pytest.fixture

@@ -12,9 +12,7 @@ from support import DATA, ENV, ROOT, TOY, noisy_speech, optional, shell, write_w
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These install, train, export, or need a corpus or Kaldi's scripts. Other tests cover most.
-NOT_RUN = re.compile(
-    r" install |egs/|steps/|utils/|mf_\w+\.sh|mf-(adapt|train-mask|export-onnx)|adapt\("
-)
+NOT_RUN = re.compile(r" install |egs/|steps/|utils/|mf_\w+\.sh|mf-(adapt|train-mask|export-onnx)")
 # The reader's own programs.
 PROGRAMS = {
     "arecord": "cat noisy.wav",

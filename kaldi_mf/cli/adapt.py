@@ -7,7 +7,7 @@ from kaldi_mf.arrays import Array
 from kaldi_mf.cli import models
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
-from kaldi_mf.cli.training import NetworkOptions
+from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.options import FrontOptions, OutputOptions
 from kaldi_mf.options import build, option, options_of, pick
@@ -15,7 +15,6 @@ from kaldi_mf.pipeline.settings import FRONT_OPTIONS, Settings
 from kaldi_mf.pipeline.stages import Pipeline
 from kaldi_mf.training.data.corpus import (
     LEAST_NOISE_SECONDS,
-    check_target,
     read_corpus,
     read_noises,
     require_seconds,

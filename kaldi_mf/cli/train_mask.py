@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_mf.cli.inputs import CONF_OPTIONS
 from kaldi_mf.cli.tool import Tool, Values, finish
-from kaldi_mf.cli.training import NetworkOptions
+from kaldi_mf.cli.training import NetworkOptions, check_target
 from kaldi_mf.errors import MfError
 from kaldi_mf.frontend.analysis import FrontEnd
 from kaldi_mf.frontend.options import FrontOptions
@@ -18,7 +18,7 @@ from kaldi_mf.options import build, option, options_of
 from kaldi_mf.pipeline.settings import NamedFiles
 from kaldi_mf.store import StoredModel
 from kaldi_mf.training.classical.chi2 import train_chi2
-from kaldi_mf.training.data.corpus import Corpus, check_target, read_corpus, read_noises
+from kaldi_mf.training.data.corpus import Corpus, read_corpus, read_noises
 
 _RATE = 4e-3
 

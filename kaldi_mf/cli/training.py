@@ -1,7 +1,10 @@
-"""The options that mf-train-mask and mf-adapt share."""
+"""What mf-train-mask and mf-adapt share."""
 
 from dataclasses import dataclass
 
+from kaldi_mf.atomic import check_writable
+from kaldi_mf.io.clashes import refuse_clashes
+from kaldi_mf.io.datadir import DataDir
 from kaldi_mf.options import option
 
 
@@ -18,3 +21,9 @@ class NetworkOptions:
     learning_rate: float = option(0.0, "Peak learning rate; 0 is a tested default", low=0, high=1)
     device: str = option("cpu", "The PyTorch device to train on, such as cuda or cuda:1")
     compile: bool = option(False, "Accepted for older scripts; has no effect")
+
+
+def check_target(target: str, data_dir: str, inputs: list[str]) -> None:
+    """Refuses, before any training, an output that is an input or cannot be written."""
+    refuse_clashes([*DataDir(data_dir).files_read(), *inputs], [target])
+    check_writable(target)

@@ -28,8 +28,6 @@ _ONE_TALKER = Casting(in_rooms=0.25)
 _FAR_VOICES = Casting(in_rooms=0, far_voices=1)
 _CLIPS = 0.05
 _JUDGED_BATCHES = 16
-_JUDGED_EXAMPLES = 10  # In each batch.
-_MODULE_EXAMPLES = 2  # In each batch through a neural recogniser, which costs far more than ours.
 _CHECKS = 4
 _SPARE_SECONDS = 12  # For the last step, and Python's own start and exit.
 
@@ -43,16 +41,16 @@ class _Verdict:
 class _Judge:
     """Fixed mixtures of the held-out speakers."""
 
-    def __init__(self, task: Task, examples: int) -> None:
+    def __init__(self, task: Task) -> None:
         self.task = task
-        self.batches = [task.draw(examples) for _ in range(_JUDGED_BATCHES)]
+        self.batches = [task.draw(10) for _ in range(_JUDGED_BATCHES)]
 
     @torch.no_grad()
     def __call__(self, network: Network, name: str) -> _Verdict:
         task = self.task
         losses = []
         errors = []
-        dry = (task.trains or network.trained)[0]
+        dry = network.trained[0]
         for batch in self.batches:
             gains = fast_forward(network, batch["bands"], batch["detail"], [dry])[dry]
             losses.append(float(task.loss(dry, gains, batch)))
@@ -69,13 +67,11 @@ def adapt(
     corpus: Corpus,
     front: FrontEnd,
     schedule: Schedule,
-    back_end: tuple[Recogniser, Output] | None = None,
-    module: FeatureLoss | None = None,
+    back_end: tuple[Recogniser, Output] | None,
 ) -> tuple[Network, list[Arguments]]:
     """The network that does best on held-out speakers; `start` if none beats it. With it
     come some of their examples.
 
-    It learns through a GMM `back_end`, through the loss of a neural `module`, or on cepstra.
     The schedule's time includes the preparation and the checks.
     """
     deadline = time.monotonic() + schedule.seconds
@@ -92,19 +88,14 @@ def adapt(
     if back_end:
         recogniser, output = back_end
         feature_loss = RecognitionLoss(recogniser, front, output, corpus.speech)
-    from_audio = Task(training, front, feature_loss, spec.bands)
-    parts = [(11 * FRAMES, [from_audio]), (FRAMES, [replace(from_audio, coarse=True)])]
-    if module:
-        # It hears the full gains as they will be used, with their sharpening.
-        from_audio = replace(from_audio, feature_loss=module, trains=("full", *start.trained[1:]))
-        parts = [(_MODULE_EXAMPLES * FRAMES, [*3 * [from_audio], replace(from_audio, coarse=True)])]
-    judged = replace(from_audio, examples=held_out)
-    judge = _Judge(judged, _MODULE_EXAMPLES if module else _JUDGED_EXAMPLES)
+    judge = _Judge(Task(held_out, front, feature_loss, spec.bands))
     before_check = time.monotonic()
     first = judge(start, "at the start")
     check_seconds = time.monotonic() - before_check
     left = deadline - time.monotonic() - check_seconds - _SPARE_SECONDS
 
+    from_audio = Task(training, front, feature_loss, spec.bands)
+    parts = [(11 * FRAMES, [from_audio]), (FRAMES, [replace(from_audio, coarse=True)])]
     if output_name("dry", "nearest") in start.trained:  # Or it would forget to remove them.
         voices = examples(speech, _FAR_VOICES)
         parts.append((2 * FRAMES, [Task(voices, front, cepstral_loss, spec.bands)]))
@@ -125,5 +116,4 @@ def adapt(
     else:
         fall = 100 - 100 * lowest / first.loss
         log.info("Held-out loss fell by %.1f%%, from %.4f to %.4f", fall, first.loss, lowest)
-    calibration = judge.batches if module else judge.batches[:4]
-    return best.cpu(), [(batch["bands"], batch["detail"]) for batch in calibration]
+    return best.cpu(), [(batch["bands"], batch["detail"]) for batch in judge.batches[:4]]

@@ -144,9 +144,7 @@ class Trainer:
             log.info("Restarted %d dead units", restarted)
         loss = losses(self.network, self.batching.next_batch())
         self.network.zero_grad()
-        # Only for our weights: a recogniser in the loss is only read.
-        learning = [weight for weight in self.network.parameters() if weight.requires_grad]
-        torch.stack(list(loss.values())).sum().backward(inputs=learning)
+        torch.stack(list(loss.values())).sum().backward()
         self.steps += 1
         if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             factor = min(self.steps / _WARM_UP_STEPS, 1, (1.01 - self.progress) / _DECAY_SHARE)

@@ -5,6 +5,7 @@ from pathlib import Path
 import kaldiio
 import numpy as np
 import pytest
+import soundfile
 from support import TOY, noisy_speech, optional, read_ark, toy_speech, write_ark, write_wav
 
 from kaldi_mf import Extractor
@@ -13,6 +14,20 @@ from kaldi_mf.gmm.directory import read_recogniser
 from kaldi_mf.gmm.scorers.diagonal import DiagonalScorer
 from kaldi_mf.training.classical.gaussians import fit_diagonal, fit_full
 from kaldi_mf.training.classical.priors import quantiser
+
+
+@pytest.fixture
+def corpus(mf, rng):
+    """Three copies of the toy utterances, which is just enough, and a folder of noise."""
+    for folder in ("data", "noise"):
+        Path(folder).mkdir()
+    rows = [
+        (f"{path.stem}-{copy}", path) for path in sorted(TOY.glob("audio/*")) for copy in range(3)
+    ]
+    Path("data/wav.scp").write_text("".join(f"{key} {path}\n" for key, path in rows))
+    Path("data/utt2spk").write_text("".join(f"{key} {key[:2]}\n" for key, _ in rows))
+    soundfile.write("noise/hiss.flac", rng.normal(0, 0.1, 48000), 8000)
+    return [key for key, _ in rows]
 
 
 @pytest.fixture
@@ -51,6 +66,20 @@ def test_deltas_in_the_loss_are_kaldis_at_the_edges_too(rng):
     static = rng.normal(size=(12, 3)).astype(np.float32)
     found = filter_in_time(torch.from_numpy(static)[None], tensor(delta_taps()))[0]
     np.testing.assert_allclose(found, apply_taps(static, delta_taps()), atol=1e-5)
+
+
+def test_the_loss_through_a_module_is_the_divergence_of_its_posteriors(rng):
+    torch = optional("torch")
+    from scipy.special import rel_entr, softmax
+
+    from kaldi_mf.training.recognisers.neural import ScoreLoss
+
+    restored, clean = rng.normal(size=(2, 3, 8, 5))
+    weights = rng.normal(size=(5, 4))
+    loss = ScoreLoss(lambda log_mel: log_mel[:, ::2] @ torch.tensor(weights))
+    wanted, found = (softmax(part[:, ::2] @ weights, axis=2) for part in (clean, restored))
+    value = loss(torch.tensor(restored), torch.tensor(clean), {})
+    assert float(value) == pytest.approx(rel_entr(wanted, found).sum(2).mean())
 
 
 def test_em_recovers_a_known_mixture(rng):

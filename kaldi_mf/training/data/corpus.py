@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldi_mf.arrays import Array
-from kaldi_mf.atomic import check_writable
 from kaldi_mf.errors import MfError, log
 from kaldi_mf.frontend.options import FrontOptions
 from kaldi_mf.frontend.resample import at_front_rate, resample
 from kaldi_mf.io.audio import load_audio
-from kaldi_mf.io.clashes import refuse_clashes
 from kaldi_mf.io.datadir import DataDir, audio_files
 from kaldi_mf.io.streams import naming
 from kaldi_mf.training.data.speech import Utterance
@@ -47,12 +45,6 @@ def require_seconds(
     seconds = sum(map(len, parts)) / rate
     if seconds < least:
         raise MfError(f"{what} has {seconds:.1f} s of sound, too little; {least} s are needed")
-
-
-def check_target(target: str, data_dir: str, inputs: list[str]) -> None:
-    """Refuses, before any training, an output that is an input or cannot be written."""
-    refuse_clashes([*DataDir(data_dir).files_read(), *inputs], [target])
-    check_writable(target)
 
 
 def read_noises(folder: str, rate: int) -> list[Array]:
