@@ -31,7 +31,7 @@ online() {
     utils/int2sym.pl -f 2- exp/chain/words.txt > "$1"
 }
 
-cp -r data/. data_gentle
+cp -R data/. data_gentle
 mf-enhance scp:data/wav.scp ark,scp:data_gentle/wav.ark,data_gentle/wav.scp 2> enhance.log
 
 offline unprocessed data --marginalise none

@@ -129,7 +129,7 @@ def test_speaker_adapted_models_decode_as_by_decode_fmllr(recipe):
         )
 
     # Its diagnostics want a whole lang directory.
-    recipe("rm steps; cp -r $KALDI_ROOT/egs/wsj/s5/steps .; : > steps/diagnostic/analyze_lats.sh")
+    recipe("rm steps; cp -R $KALDI_ROOT/egs/wsj/s5/steps .; : > steps/diagnostic/analyze_lats.sh")
     kaldis = decode("steps/decode_fmllr.sh --nj 1", "mfcc", "kaldi")
     assert decode("mf_decode.sh --nj 2 --marginalise none", "data", "plain") == kaldis
     transforms = read_ark("exp/sat/plain/trans.1") | read_ark("exp/sat/plain/trans.2")

@@ -152,7 +152,7 @@ def test_case_and_punctuation_are_no_errors():
 def test_the_benchmark_of_rivals_sets_each_beside_no_processing(toy, tmp_path):
     features = f"mf-compute-mfcc-feats --config={TOY}/mfcc.conf --reconstruct=none"
     decoder = f"{features} scp:$1/wav.scp ark:- | mf-decode {TOY} ark:- ark,t:-"
-    arguments = toy, decoder, "--strength=1", f"--work={tmp_path}", "--rival=copy=cp -r $1 $2"
+    arguments = toy, decoder, "--strength=1", f"--work={tmp_path}", "--rival=copy=cp -R $1 $2"
     done = shell(shlex.join(map(str, ["python", ROOT / "egs/benchmark/rivals.py", *arguments])))
     rows = re.findall(r"^\| (\w+) \| ([0-9.]+) \|", done.stdout, re.MULTILINE)
     rates = {name: float(rate) for name, rate in rows}

@@ -31,7 +31,7 @@ steps/online/nnet2/extract_ivectors_online.sh "${jobs[@]}" \
   ${data}_max2 exp/nnet3/extractor exp/nnet3/ivectors_copies
 
 rm -rf $lang
-cp -r data/lang $lang
+cp -R data/lang $lang
 steps/nnet3/chain/gen_topo.py "$(< $lang/phones/nonsilence.csl)" "$(< $lang/phones/silence.csl)" \
   > $lang/topo
 steps/align_fmllr_lats.sh "${jobs[@]}" data/copies_plain data/lang exp/noisy exp/chain/lats
