@@ -12,6 +12,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # ruff: noqa: E402
 import importlib
 import logging
+import signal
 import time
 from pathlib import Path
 
@@ -30,6 +31,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# A shell starts background jobs, such as this pytest perhaps, with SIGINT ignored. The processes
+# that tests start and interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Or pytest would listen to it, and each export would spend half its time on the messages.
 logging.getLogger("torch.__trace").addHandler = lambda handler: None

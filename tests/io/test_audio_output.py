@@ -167,7 +167,6 @@ def test_a_signal_keeps_what_was_heard(mf, number, online, target):
         ["mf-enhance", f"--online={online}", "-", target],
         env=ENV,
         stdin=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         process.stdin.write(wav_header(16000, None, 1) + audio.astype("<i2").tobytes())
         process.stdin.flush()

@@ -37,13 +37,9 @@ def wait_for(condition):
 @contextlib.contextmanager
 def running(*flags):
     command = [*TOOL.split(), *flags, "scp:wav.scp", "ark,scp:out.ark,out.scp"]
-    # A shell starts background jobs, such as this pytest perhaps, with SIGINT ignored. Children
-    # inherit that, but a handler becomes the default for them.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     job = subprocess.Popen(
         command, env=ENV, stderr=subprocess.PIPE, text=True, start_new_session=True
     )
-    signal.signal(signal.SIGINT, inherited)
     with job:
         try:
             wait_for(lambda: Path("out.scp").exists() and Path("out.scp").stat().st_size > 200)
