@@ -183,8 +183,7 @@ def losses(network: Network, drawn: Drawn) -> Tensors:
     parts = zip(drawn, outputs_of(network, drawn, wanted), sizes, strict=True)
     for (task, batch), outputs, size in parts:
         for name in task.trains or network.trained:
-            through = task.trains and name in (*_DRY_TARGETS, "gentle")
-            key = f"{name} through the recogniser" if through else name
+            key = f"{name} through the recogniser" if task.trains else name
             share = task.loss(name, outputs[name], batch) * size / sum(sizes)
             totals[key] = totals.get(key, 0) + share
     return totals
